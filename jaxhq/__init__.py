@@ -1,0 +1,46 @@
+"""How does an effect vary across the units of a panel?
+
+Fit a regression for each unit, take quantiles of the coefficients across units, and bootstrap
+their intervals. Only the names here are public.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxhq.errors import DataWarning, InferenceWarning, InputError
+
+if TYPE_CHECKING:
+    from jaxhq.data.files import read
+    from jaxhq.data.panel import Panel
+    from jaxhq.engine.compute import Compute
+    from jaxhq.estimators.quantiles import quantiles
+
+__version__ = "0.1.0"
+__all__ = [
+    "Compute",
+    "DataWarning",
+    "InferenceWarning",
+    "InputError",
+    "Panel",
+    "quantiles",
+    "read",
+]
+
+# Each name is imported on first use, so that the command line starts without JAX.
+_HOMES = {
+    "Compute": "engine.compute",
+    "Panel": "data.panel",
+    "quantiles": "estimators.quantiles",
+    "read": "data.files",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'jaxhq' has no attribute {name!r}")
+        return getattr(import_module(f"jaxhq.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Reading, formulas and checks, ending in a `Panel`. Nothing here imports JAX."""

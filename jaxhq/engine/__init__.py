@@ -1,0 +1,1 @@
+"""Running kernels: tiles, memory, threads, devices and progress. It knows no estimator."""

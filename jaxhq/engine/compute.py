@@ -1,0 +1,51 @@
+"""How a job may use the machine."""
+
+import re
+from dataclasses import dataclass
+from numbers import Real
+
+from jaxhq.errors import InputError
+
+_POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Compute:
+    """How a job may use the machine. No setting changes a result beyond rounding.
+
+    Parameters
+    ----------
+    memory : int or str, optional
+        The bootstrap's working memory, in bytes or as text such as ``"2GB"``. By default 1 GB on
+        a CPU, less where little is free, and most of the device's memory on a GPU.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears in a terminal or a notebook once a
+        run has taken two seconds.
+
+    Examples
+    --------
+    >>> import jaxhq as hq
+    >>> compute = hq.Compute(memory="512MB", progress=False)
+    """
+
+    memory: int | float | str | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.memory is not None:
+            parse_bytes(self.memory)
+        if self.progress not in (None, True, False):
+            raise InputError(f"progress must be True, False or None, not {self.progress!r}.")
+
+
+def parse_bytes(memory: object) -> int:
+    """Bytes from a number, or from text such as "2GB" (powers of 1000) or "2GiB" (of 1024)."""
+    size = 0.0
+    if isinstance(memory, str):
+        if match := re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", memory.strip().lower()):
+            size = float(match[1]) * (1024 if match[3] else 1000) ** _POWERS[match[2] or ""]
+    elif isinstance(memory, Real) and not isinstance(memory, bool):
+        size = float(memory)
+    if not 1 <= size < float("inf"):
+        raise InputError(f'memory must be a number of bytes or text such as "2GB", not {memory!r}.')
+    return int(size)

@@ -1,0 +1,159 @@
+"""Run a task's blocks on the CPU: tiles that stay in cache, from one thread a core."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxhq.engine import threads
+from jaxhq.engine.precision import own_settings
+from jaxhq.engine.task import (
+    Block,
+    Outcome,
+    Output,
+    Refitting,
+    Step,
+    Task,
+    UnitGroup,
+    add_totals,
+    even_split,
+    tiles_of,
+)
+from jaxhq.errors import InputError
+from jaxhq.kernels.periods import Stream
+from jaxhq.kernels.refit import Arrays, Refit, Refitted
+from jaxhq.limits import in_bytes
+
+LANES = 256  # draws a block, at most
+CACHE = 1_500_000  # bytes of scratch, by `bytes_a_fit`, for the units that are fitted together
+CALL = 100_000_000  # the same, summed over one call: some milliseconds of work
+CHUNK = 4_000_000  # bytes of scratch for the draws that a second step takes together
+
+# The threads are ours, so XLA should not split an operation among its own.
+_OPTIONS: dict[str, Any] = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+def _refit(kernel: Refit, batch: int, tile: Arrays, shared: Arrays, stream: Stream) -> Refitted:
+    return kernel(tile, shared, stream, batch)
+
+
+@cache
+def _compiled_refit() -> Callable[..., Refitted]:
+    return jax.jit(_refit, static_argnums=(0, 1), compiler_options=_OPTIONS)
+
+
+class _Call(NamedTuple):
+    """One call of the first step."""
+
+    tile: Arrays
+    shared: Arrays
+    batch: int
+    real: int  # units before the filler
+    units: slice | np.ndarray  # their columns in the block
+    draws: slice  # its rows in the block
+
+
+class HostRunner:
+    """Plans a task within `budget` bytes, and runs it a block of `size` draws at a time."""
+
+    def __init__(self, task: Task, draws: int, budget: int, device: Any) -> None:
+        self.task, self.device = task, device
+        refitting = task.refitting
+        outputs, units = refitting.shape if refitting else (0, 0)
+        held = 8 * outputs * units + task.kept  # of each draw in a block
+        least = task.scratch
+        if refitting:
+            needs = (refitting.bytes_a_unit(g) + refitting.bytes_a_fit(g) for g in refitting.groups)
+            least = max(least, *needs)
+        if held + least > budget:
+            raise InputError(
+                f"One draw needs more than the memory budget allows. Raise memory= to "
+                f"{in_bytes(1.5 * (held + least))} or more."
+            )
+        # Threads get up to a quarter of the budget for scratch, and the block gets the rest.
+        self.threads = max(1, min(threads.cores(), min(budget // 4, budget - held) // least))
+        scratch = max(least, min(min(budget // 4, budget - held) // self.threads, 8 * CHUNK))
+        most = min(LANES, (budget - scratch * self.threads) // held)
+        self.size = even_split(draws, most, 32 if refitting else 1)
+        chunk = max(1, min(min(scratch, CHUNK) // task.scratch, -(-self.size // self.threads)))
+        self.chunk = _divisor(self.size, chunk)
+        self.values = np.empty((self.size, outputs, units))
+        self.calls = []
+        if refitting:
+            for group in refitting.groups:
+                self.calls += self._plan(refitting, group, scratch)
+
+    def _plan(self, refitting: Refitting, group: UnitGroup, scratch: int) -> list[_Call]:
+        units = len(group.each["unit"])
+        a_fit, a_unit = refitting.bytes_a_fit(group), refitting.bytes_a_unit(group)
+        lanes = _divisor(self.size, max(1, (scratch - a_unit) // a_fit))
+        each = a_unit + lanes * a_fit
+        # Common draws are made once a batch, so a larger batch pays for its cache misses.
+        cache = CACHE * (8 if refitting.kernel.calendar else 1)
+        batch = max(1, min(min(cache, scratch) // each, -(-units // self.threads)))
+        most = min(CALL // each, scratch // (32 * lanes * self.values.shape[1]))
+        size = even_split(-(-units // self.threads), max(most, batch), batch)
+        calls = []
+        for real, tile in tiles_of(group, size):
+            columns = tile["unit"][:real]
+            if columns[-1] - columns[0] == real - 1:
+                columns = slice(columns[0], columns[-1] + 1)
+            for start in range(0, self.size, lanes):
+                rows = slice(start, start + lanes)
+                calls.append(_Call(tile, group.shared, batch, real, columns, rows))
+        return calls
+
+    def run(self, block: Block, tick: Callable[[float], None]) -> Outcome:
+        """Reduce one block. The outcome's totals include those that the block came with."""
+        totals, each = block.totals, {}
+        if self.task.refitting:
+            totals = add_totals(totals, self._refit(self.task.refitting, block, tick))
+        for step in self.task.steps:
+            outputs = self._reduce(step, block._replace(totals=totals))
+            for output in outputs:
+                totals = add_totals(totals, output.totals)
+            for name in outputs[0].each:
+                each[name] = np.concatenate([output.each[name] for output in outputs])
+        return Outcome(each, totals)
+
+    def _refit(self, refitting: Refitting, block: Block, tick: Callable[[float], None]) -> Arrays:
+        length = np.int32(refitting.block) if refitting.block > 1 else None
+
+        def refit(call: _Call) -> np.ndarray:
+            live = block.live[call.draws]
+            stream: Any = (block.key, block.draws[call.draws], np.int32(0), length)
+            with own_settings(self.device):
+                values, redrawn, failed = _compiled_refit()(
+                    refitting.kernel, call.batch, call.tile, call.shared, Stream(*stream)
+                )
+                self.values[call.draws, :, call.units] = np.asarray(values)[..., : call.real]
+                return np.array([np.asarray(redrawn) @ live, np.asarray(failed) @ live])
+
+        # A user's function may call LAPACK, and XLA can deadlock when two such calls overlap.
+        workers = self.threads if refitting.kernel.function is None else 1
+        redrawn, failed = np.sum(threads.parallel(refit, self.calls, workers, tick), axis=0)
+        return {"redrawn": redrawn, "failed": failed}
+
+    def _reduce(self, step: Step, block: Block) -> list[Output]:
+        def reduce(start: int) -> Output:
+            rows = slice(start, start + self.chunk)
+            values = self.values[rows] if self.task.refitting else None
+            part = block._replace(draws=block.draws[rows], live=block.live[rows], values=values)
+            with own_settings(self.device):
+                output = step.function(part, step.inputs, *step.static)
+                if output.values is not None and output.values is not values:
+                    self.values[rows] = output.values
+                return Output(*jax.tree.map(np.asarray, (output.each, output.totals)))
+
+        return threads.parallel(reduce, range(0, int(block.live.sum()), self.chunk), self.threads)
+
+
+def _divisor(size: int, most: int) -> int:
+    """The largest divisor of `size` up to `most`."""
+    return next(part for part in range(min(size, most), 0, -1) if size % part == 0)

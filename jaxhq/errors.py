@@ -1,0 +1,62 @@
+"""The package's error and warnings."""
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+
+
+class InputError(ValueError):
+    """The data or an argument cannot be used. The message names the cause and the cure."""
+
+
+class DataWarning(UserWarning):
+    """Some data were left out or reinterpreted."""
+
+
+class InferenceWarning(UserWarning):
+    """An interval should not be trusted."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn, and point at the user's own line."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def nearest(name: object, known: Iterable[object]) -> str:
+    """A sentence that suggests the closest of the `known` names, or lists them."""
+    names = {str(candidate).casefold(): candidate for candidate in known}
+    close = difflib.get_close_matches(str(name).casefold(), names, n=1)
+    if close:
+        return f"Did you mean {names[close[0]]!r}?"
+    return f"Choose from {some(names.values(), 12)}."
+
+
+def some(items: Iterable[object], most: int = 5) -> str:
+    """The first few of `items`, for a message."""
+    listed = list(items)
+    shown = ", ".join(repr(item) if isinstance(item, str) else str(item) for item in listed[:most])
+    return shown + (f" and {len(listed) - most:,} more" if len(listed) > most else "")
+
+
+def check_choice(name: str, value: object, choices: Iterable[str | None]) -> None:
+    """Refuse an argument that is not one of `choices`."""
+    allowed = tuple(choices)
+    if not (value is None or isinstance(value, str)) or value not in allowed:
+        raise InputError(f"{name}={value!r} is not known. Choose from {some(allowed, 12)}.")
+
+
+def check_count(name: str, value: object, least: int, most: int | None = None) -> int:
+    """Refuse an argument that is not a whole number in range."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        count = int(value)
+        if count >= least and (most is None or count <= most):
+            return count
+    span = f"of {least:,} or more" if most is None else f"from {least:,} to {most:,}"
+    raise InputError(f"{name} must be a whole number {span}, not {value!r}.")

@@ -1,0 +1,104 @@
+"""Order statistics across units, for NumPy and JAX arrays alike.
+
+On a CPU the host is the device, and NumPy sorts many times faster than XLA, so second steps get
+NumPy arrays there. On a GPU they are traced, and the same calls stay on the device.
+"""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+AnyArray = Any  # numpy.ndarray or jax.Array
+
+METHODS = ("inverted_cdf", "hazen", "linear")
+
+
+class Ranks(NamedTuple):
+    """Where quantiles lie among sorted values, counting from 0."""
+
+    lower: AnyArray
+    weight: AnyArray | None  # on the value after `lower`; None where nothing is interpolated
+
+
+def namespace(array: AnyArray) -> ModuleType:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def ranks(level: AnyArray, size: int, method: str) -> Ranks:
+    """The ranks of the `level` quantiles of `size` values, by NumPy's rule of that name."""
+    xp = namespace(level)
+    if method == "inverted_cdf":
+        # 100 * 0.07 exceeds 7 in floating point, and the rank is still 7.
+        rank = xp.ceil(size * level * (1 - 1e-14))
+        return Ranks(xp.clip(rank - 1, 0, size - 1).astype(np.int32), None)
+    place = size * level - 0.5 if method == "hazen" else (size - 1) * level
+    place = xp.clip(place, 0, size - 1)
+    lower = xp.minimum(xp.floor(place), size - 2)
+    return Ranks(lower.astype(np.int32), place - lower)
+
+
+def pick(ordered: AnyArray, at: Ranks) -> AnyArray:
+    """Quantiles (..., Q) of sorted values (..., N); `at` is (Q,) or broadcasts to (..., Q)."""
+    xp = namespace(ordered)
+
+    def take(rank: AnyArray) -> AnyArray:
+        if rank.ndim == 1:
+            return xp.take(ordered, rank, axis=-1, mode="clip")
+        rank = rank.reshape((1,) * (ordered.ndim - rank.ndim) + rank.shape)
+        return xp.take_along_axis(ordered, rank, axis=-1)
+
+    low = take(at.lower)
+    return low if at.weight is None else low + at.weight * (take(at.lower + 1) - low)
+
+
+def sort(values: AnyArray) -> AnyArray:
+    """Sort along the last axis. A NumPy array is sorted in place."""
+    if isinstance(values, np.ndarray):
+        values.sort(axis=-1)
+        return values
+    # One array on its last axis is what a GPU's radix sort serves.
+    return jnp.sort(values, axis=-1, stable=False)
+
+
+def take_units(values: AnyArray, chosen: AnyArray) -> AnyArray:
+    """The units `chosen` (B, n) of `values` (B, M, N), or of the same (M, N) in each draw."""
+    if not isinstance(values, np.ndarray):
+        axis = 0 if values.ndim == 3 else None
+        return jax.vmap(lambda rows, units: rows[:, units], (axis, 0))(values, chosen)
+    chosen = np.asarray(chosen, np.intp)
+    taken = np.empty((len(chosen), values.shape[-2], chosen.shape[1]))
+    for draw, units in enumerate(chosen):
+        rows = values[draw] if values.ndim == 3 else values
+        rows.take(units, axis=1, out=taken[draw], mode="clip")
+    return taken
+
+
+def count_each(ordered: AnyArray, points: AnyArray) -> AnyArray:
+    """How many of the sorted values (B, M, N) are at most each of `points` (M, Q): (B, M, Q)."""
+    if not isinstance(ordered, np.ndarray):
+        search = jax.vmap(lambda row, at: jnp.searchsorted(row, at, "right", method="scan_unrolled"))
+        return jax.vmap(search, (0, None))(ordered, points).astype(jnp.int64)
+    counts = np.empty(ordered.shape[:2] + points.shape[1:], np.int64)
+    for draw, term in np.ndindex(ordered.shape[:2]):
+        counts[draw, term] = ordered[draw, term].searchsorted(points[term], "right")
+    return counts
+
+
+def count_total(ordered: AnyArray, points: AnyArray, live: AnyArray) -> AnyArray:
+    """`count_each`, summed over the `live` (B,) draws: (M, Q)."""
+    if isinstance(ordered, np.ndarray) and ordered.shape[-1] < 1000:
+        # One more sort is cheaper than a call for each short row.
+        pooled = ordered.transpose(1, 0, 2).compress(live, axis=1).reshape(len(points), -1)
+        return count_each(sort(pooled)[None], points)[0]
+    return (count_each(ordered, points) * live[:, None, None]).sum(0)
+
+
+def windows(ordered: AnyArray, start: AnyArray, width: int) -> AnyArray:
+    """The `width` sorted values from each rank in `start` (M, Q) on: (B, M, Q, width)."""
+    term = np.arange(ordered.shape[1])[:, None]
+    if isinstance(ordered, np.ndarray):
+        return np.lib.stride_tricks.sliding_window_view(ordered, width, axis=-1)[:, term, start]
+    return ordered[:, term[..., None], start[..., None] + np.arange(width)]
