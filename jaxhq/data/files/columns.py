@@ -1,0 +1,189 @@
+"""Columns of text, to numbers where they are numbers and to labels where they are not."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxhq.data.files.spelling import MISSING, NUMBER, SPACERS, WITH_UNIT, number_pattern
+from jaxhq.errors import InputError, warn
+
+_TRUE, _FALSE = ["TRUE", "True", "true"], ["FALSE", "False", "false"]
+_NOTHING = pa.scalar(None, pa.string())
+
+
+@dataclass
+class Column:
+    name: str
+    cells: pa.ChunkedArray  # trimmed text
+    rows: np.ndarray  # (cells,) the row of each in the file, from 1
+    codes: list[str]  # the user's na_values
+    stored: np.ndarray | None = None  # (cells,) where a workbook holds a true number
+
+    @cached_property
+    def present(self) -> pa.ChunkedArray:
+        """The cells, with null for whatever is missing if the column is numeric."""
+        return _without(self.cells, [*MISSING, *self.codes])
+
+    @cached_property
+    def may_be_numeric(self) -> bool:
+        """A quick look, which spares columns of names the search for numbers."""
+        sample = _spread(self.present.drop_null())
+        return 4 * _count(sample, f"{NUMBER}|{WITH_UNIT}") >= len(sample)
+
+    def labels(self) -> pd.Series:
+        return _without(self.cells, ["", *self.codes]).to_pandas()
+
+    def first(self, where: pa.ChunkedArray) -> str:
+        index = pc.index(where, True).as_py()
+        return f"{self.cells[index].as_py()[:60]!r} in row {self.rows[index]:,}"
+
+
+def convert(columns: list[Column], decimal: str | None, sep: str | None) -> dict[str, pd.Series]:
+    marks = [decimal] * len(columns) if decimal else _decimal_marks(columns, sep)
+    strays: list[str] = []
+    converted = {
+        column.name: _convert(column, mark, strays)
+        for column, mark in zip(columns, marks, strict=True)
+    }
+    if strays:
+        more = f"; and {len(strays) - 5:,} more columns" if len(strays) > 5 else ""
+        warn(
+            f"Columns of numbers were left as text: {'; '.join(strays[:5])}{more}. To use them as "
+            "numbers, correct the cells, or list them in na_values if they mean missing."
+        )
+    return converted
+
+
+def _decimal_marks(columns: list[Column], sep: str | None) -> list[str]:
+    """Each column's decimal mark: from its own numbers, or else from the other columns'."""
+    evidence = [_evidence(column) for column in columns]
+    shown = {mark for mark, _ in evidence if mark}
+    marks = []
+    for column, (mark, doubt) in zip(columns, evidence, strict=True):
+        if doubt is not None:
+            where = column.first(pc.equal(column.cells, doubt))
+            if len(shown) == 1:
+                (mark,) = shown
+                if mark == "," and "." in doubt:
+                    warn(
+                        f"The file has decimal commas, so the point in {where} of "
+                        f"{column.name!r} was read as marking thousands. Confirm with decimal=','."
+                    )
+            elif "," in doubt or sep == ";" or shown:
+                raise InputError(
+                    f"Column {column.name!r} has {where}, where the mark could set off decimals "
+                    "or thousands. Say which is the decimal mark with decimal='.' or decimal=','."
+                )
+        marks.append(mark or ".")
+    return marks
+
+
+def _evidence(column: Column) -> tuple[str | None, str | None]:
+    """The decimal mark that a column shows; or else a cell, such as 1,234, that reads both ways."""
+    if not column.may_be_numeric:
+        return None, None
+    cells = column.present
+    if column.stored is not None:
+        cells = cells.filter(~column.stored)
+    for part in (_spread(cells), cells):
+        if pc.all(pc.ascii_is_decimal(part)).as_py():
+            continue
+        part = part.filter(pc.or_(pc.match_substring(part, "."), pc.match_substring(part, ",")))
+        point, comma = (pc.match_substring_regex(part, number_pattern(mark)) for mark in ".,")
+        lead = pc.sum(point, min_count=0).as_py() - pc.sum(comma, min_count=0).as_py()
+        if lead:
+            return "." if lead > 0 else ",", None
+    if pc.all(pc.ascii_is_decimal(cells)).as_py():
+        return None, None
+    both = part.filter(pc.and_(point, comma))
+    return None, both[0].as_py() if len(both) else None
+
+
+def _convert(column: Column, decimal: str, strays: list[str]) -> pd.Series:
+    cells = column.present
+    if cells.null_count == len(cells):
+        return pd.Series(np.full(len(cells), np.nan))
+    if not column.may_be_numeric:
+        if _without(cells[:100], _TRUE + _FALSE).null_count == len(cells[:100]) and (
+            _without(cells, _TRUE + _FALSE).null_count == len(cells)
+        ):
+            truth = pc.is_in(cells, pa.array(_TRUE)).to_pandas()
+            known = cells.is_valid().to_numpy()
+            return truth if known.all() else truth.astype("boolean").where(known)
+        return column.labels()
+    numbers = _cast(cells) if decimal == "." else None
+    if numbers is None:
+        valid = pc.match_substring_regex(cells, number_pattern(decimal))
+        if column.stored is not None:
+            valid = pc.or_(valid, pa.array(column.stored))
+        if not pc.all(valid).as_py():
+            if 2 * _count(cells, f"{NUMBER}|{WITH_UNIT}") < len(cells) - cells.null_count:
+                return column.labels()
+            strays.append(f"{column.name!r} has {column.first(pc.invert(valid))}")
+            return cells.to_pandas()
+        if _count(cells, r"^\(|-$"):
+            example = column.first(pc.match_substring_regex(cells, r"^\(|-$"))
+            warn(f"In column {column.name!r}, numbers such as {example} were read as negative.")
+        plain = _respell(cells, decimal)
+        if column.stored is not None:
+            plain = pc.if_else(pa.array(column.stored), cells, plain)
+        numbers = _cast(plain)
+    if numbers is None or _are_identifiers(cells, numbers):
+        return cells.to_pandas()
+    return numbers.to_pandas()
+
+
+def _cast(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
+    """Plainly written numbers, correctly rounded; None if there is anything else."""
+    for kind in (pa.int64(), pa.float64()):
+        try:
+            cells[:100].cast(kind)  # a failing cast is slow, so fail on a few cells
+            return cells.cast(kind)
+        except pa.ArrowInvalid:
+            continue
+    return None
+
+
+def _respell(cells: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
+    cells = pc.replace_substring(cells, "," if decimal == "." else ".", "")
+    cells = pc.replace_substring(cells, ",", ".")
+    if _count(cells, r"[^-+.\deE]|-$"):
+        for pattern, plain in (
+            (f"[{SPACERS}]", ""),
+            ("^[−–]", "-"),
+            (r"^\((.*)\)$", r"-\1"),
+            ("^(.*)-$", r"-\1"),
+        ):
+            cells = pc.replace_substring_regex(cells, pattern, plain)
+    return cells
+
+
+def _are_identifiers(cells: pa.ChunkedArray, numbers: pa.ChunkedArray) -> bool:
+    """Whether numbers would lose what was typed: 007, a CUSIP such as 12345E10, or 20 digits."""
+    if pa.types.is_integer(numbers.type):
+        padded = pc.and_(pc.starts_with(cells, "0"), pc.greater(pc.binary_length(cells), 1))
+        rounded = numbers.null_count > 0 and pc.max(pc.abs(numbers)).as_py() > 2**53
+        return rounded or pc.any(padded).as_py()
+    code = r"^(?:-?\d+|\d{2,}[Ee]\d+)$"
+    return all(_count(part, code) == len(part) - part.null_count for part in (cells[:100], cells))
+
+
+def _without(cells: pa.ChunkedArray, texts: list[str]) -> pa.ChunkedArray:
+    found = pc.is_in(cells, pa.array(texts, pa.string()))
+    return pc.if_else(found, _NOTHING, cells) if pc.any(found).as_py() else cells
+
+
+def _spread(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """About a thousand cells from all along a column."""
+    if len(cells) <= 1000:
+        return cells
+    runs = [cells[start : start + 50] for start in range(0, len(cells), len(cells) // 20)]
+    return pa.chunked_array([chunk for run in runs for chunk in run.chunks]).combine_chunks()
+
+
+def _count(cells: pa.ChunkedArray, pattern: str) -> int:
+    return pc.sum(pc.match_substring_regex(cells, pattern), min_count=0).as_py()
