@@ -78,7 +78,9 @@ def fill_program(mesh: Mesh, kernel: Refit) -> Any:
     ) -> tuple[Any, Any]:
         values, tallies = held
         fitted = kernel(tile, shared, Stream(key, draws, jnp.int32(0), block), None)
-        values = values.at[:, :, tile["column"]].set(fitted.values, mode="drop", unique_indices=True)
+        values = values.at[:, :, tile["column"]].set(
+            fitted.values, mode="drop", unique_indices=True
+        )
         return values, tallies + jnp.stack([fitted.redrawn, fitted.failed], axis=1)
 
     specs = (_SPLIT, _WHOLE, _WHOLE, _SPLIT, _WHOLE, _WHOLE)
@@ -87,11 +89,14 @@ def fill_program(mesh: Mesh, kernel: Refit) -> Any:
 
 
 @cache
-def reduce_program(mesh: Mesh, steps: tuple[tuple[Callable[..., Any], tuple[Any, ...]], ...]) -> Any:
+def reduce_program(
+    mesh: Mesh, steps: tuple[tuple[Callable[..., Any], tuple[Any, ...]], ...]
+) -> Any:
     """Run the second steps on a block, and give every device all that they keep."""
 
     def reduce(block: Block, tallies: Any, inputs: list[Any]) -> Outcome:
-        totals, each = block.totals, {}
+        totals = block.totals
+        each: Arrays = {}
         if tallies is not None:
             redrawn, failed = lax.psum((tallies * block.live[:, None]).sum(0), "draws")
             totals = add_totals(totals, {"redrawn": redrawn, "failed": failed})

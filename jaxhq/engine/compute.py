@@ -42,7 +42,9 @@ def parse_bytes(memory: object) -> int:
     """Bytes from a number, or from text such as "2GB" (powers of 1000) or "2GiB" (of 1024)."""
     size = 0.0
     if isinstance(memory, str):
-        if match := re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", memory.strip().lower()):
+        if match := re.fullmatch(
+            r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", memory.strip().lower()
+        ):
             size = float(match[1]) * (1024 if match[3] else 1000) ** _POWERS[match[2] or ""]
     elif isinstance(memory, Real) and not isinstance(memory, bool):
         size = float(memory)

@@ -8,7 +8,7 @@ import jax
 import jax.experimental
 
 # The context manager moved out of jax.experimental in JAX 0.8.
-_enable_x64 = getattr(jax, "enable_x64", None) or getattr(jax.experimental, "enable_x64")  # noqa: B009
+_enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
 
 @contextmanager

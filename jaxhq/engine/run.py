@@ -12,7 +12,7 @@ from jaxhq.engine.host import HostRunner
 from jaxhq.engine.precision import own_settings
 from jaxhq.engine.progress import progress_bar
 from jaxhq.engine.task import Block, Outcome, Task
-from jaxhq.errors import InputError
+from jaxhq.errors import InputError, check_count
 from jaxhq.kernels.random import seed_key
 from jaxhq.limits import memory_at_hand, require_memory
 
@@ -26,7 +26,9 @@ class Engine:
         if not isinstance(compute, Compute | None):
             raise InputError(f"compute must be hq.Compute(...), not {compute!r}.")
         self.compute = compute or Compute()
-        self.key = seed_key(seed)
+        self.seed = check_count("seed", seed, 0)
+        self.key = seed_key(self.seed)
+        self.singular = {"redrawn_resamples": 0, "failed_resamples": 0}
         self.devices = jax.local_devices()[:1]
         self.device = self.devices[0]
         self.on_host = self.device.platform == "cpu"
@@ -47,7 +49,9 @@ class Engine:
         return min(self.budget, 2 * HOST_BUDGET) // 8
 
     def describe(self) -> dict[str, Any]:
-        return {"device": self.device.device_kind, "precision": self.dtype.name}
+        """Facts for the diagnostics."""
+        facts = {"device": self.device.device_kind, "precision": self.dtype.name, "seed": self.seed}
+        return self.singular | facts
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a JAX function in float64 on the device, and return NumPy arrays."""
@@ -63,7 +67,9 @@ class Engine:
             "Ask for fewer draws, quantiles or terms.",
         )
         each: dict[str, np.ndarray] = {}
-        totals = task.totals | ({"redrawn": 0, "failed": 0} if task.refitting else {})
+        totals: dict[str, Any] = task.totals | (
+            {"redrawn": 0, "failed": 0} if task.refitting else {}
+        )
         done = 0
         with (
             own_settings(self.device),
@@ -82,6 +88,8 @@ class Engine:
                     each[name][done : done + real] = rows[:real]
                 done += real
                 show(done)
+        if task.refitting and only is None:
+            self.singular = {f"{n}_resamples": int(totals[n]) for n in ("redrawn", "failed")}
         return Outcome(each, totals)
 
     def _runner(self, task: Task, draws: int) -> HostRunner | AcceleratorRunner:

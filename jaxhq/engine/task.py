@@ -16,7 +16,7 @@ class Block(NamedTuple):
     key: AnyArray  # (3,)
     draws: AnyArray  # (B,) the draws' numbers
     live: AnyArray  # (B,) False for the filler that keeps a block's shape fixed
-    values: AnyArray | None  # (B, M, N) the units' refitted estimates
+    values: AnyArray  # (B, M, N) the refitted estimates; None where the task refits nothing
     totals: Arrays  # sums over the live draws so far, those of this block's earlier steps included
 
 

@@ -79,7 +79,9 @@ def take_units(values: AnyArray, chosen: AnyArray) -> AnyArray:
 def count_each(ordered: AnyArray, points: AnyArray) -> AnyArray:
     """How many of the sorted values (B, M, N) are at most each of `points` (M, Q): (B, M, Q)."""
     if not isinstance(ordered, np.ndarray):
-        search = jax.vmap(lambda row, at: jnp.searchsorted(row, at, "right", method="scan_unrolled"))
+        search = jax.vmap(
+            lambda row, at: jnp.searchsorted(row, at, "right", method="scan_unrolled")
+        )
         return jax.vmap(search, (0, None))(ordered, points).astype(jnp.int64)
     counts = np.empty(ordered.shape[:2] + points.shape[1:], np.int64)
     for draw, term in np.ndindex(ordered.shape[:2]):

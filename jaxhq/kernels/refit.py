@@ -37,9 +37,7 @@ class Refit:
     halves: bool = False  # also fit the two halves of each resample
     calendar: int = 0  # if positive, all units share one draw of this many periods
 
-    def __call__(
-        self, tile: Arrays, shared: Arrays, stream: Stream, batch: int | None
-    ) -> Refitted:
+    def __call__(self, tile: Arrays, shared: Arrays, stream: Stream, batch: int | None) -> Refitted:
         """Refit the n units of `tile`; `shared` holds the arrays that all of them have.
 
         A CPU works through `batch` units at a time, which stay in cache. None takes all at once.
@@ -61,7 +59,7 @@ class Refit:
     ) -> tuple[Array, Array, Array]:
         lanes = stream.draws.shape[0]
 
-        def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(state: Any) -> Any:
             number, values, pending, redrawn = state
             fresh = stream._replace(attempt=number)
             new, regular = jax.vmap(lambda unit: self._fit(unit | shared, fresh, fence))(units)
@@ -74,7 +72,12 @@ class Refit:
         _, values, pending, redrawn = lax.while_loop(
             lambda state: (state[0] < ATTEMPTS) & state[2].any(),
             attempt,
-            (stream.attempt, jnp.repeat(own[..., None], lanes, 2), pending, 0 * pending.astype("i4")),
+            (
+                stream.attempt,
+                jnp.repeat(own[..., None], lanes, 2),
+                pending,
+                0 * pending.astype("i4"),
+            ),
         )
         return values, redrawn.sum(0), pending.sum(0)
 
@@ -118,7 +121,9 @@ class Refit:
         self, function: Callable[..., Any], unit: Arrays, weights: Array
     ) -> tuple[Array, Array]:
         weights *= jnp.arange(weights.shape[1])[:, None] < unit["length"]
-        each_draw = jax.vmap(lambda w: jnp.ravel(jnp.asarray(function(unit["y"], unit["x"], w))), 1, 1)
+        each_draw = jax.vmap(
+            lambda w: jnp.ravel(jnp.asarray(function(unit["y"], unit["x"], w))), 1, 1
+        )
         with jax.default_matmul_precision("highest"):
             values = jax.vmap(each_draw)(self._with_whole(weights)).astype(jnp.float64)
         return values, jnp.isfinite(values).all(1)

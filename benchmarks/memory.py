@@ -1,0 +1,38 @@
+"""Peak memory and time of whole processes, each fresh. Linux only."""
+
+import multiprocessing
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jaxhq as hq
+from benchmarks.common import PERCENTILES, choose, regression, show
+
+
+def _run(units: int, periods: int, terms: int, draws: int, memory: str | None) -> dict[str, Any]:
+    warnings.simplefilter("ignore", hq.InferenceWarning)
+    y, x = regression(units, periods, terms)
+    quantiles, compute = hq.quantiles, hq.Compute(memory=memory)
+    start = time.perf_counter()
+    quantiles(hq.Panel.from_arrays(y, x), tau=PERCENTILES, draws=draws, compute=compute).tidy()
+    seconds = time.perf_counter() - start
+    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    shape = {"N": units, "T": periods, "K": terms, "B": draws, "memory": memory or "default"}
+    return shape | {"peak GiB": int(peak) / 2**20, "seconds": seconds}
+
+
+def fresh(*job: Any) -> dict[str, Any]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(_run, *job).result()
+
+
+def budget(quick: bool) -> None:
+    units = 500 if quick else 50_000
+    jobs = [(units, 30, 3, 400, "512MB"), (units, 30, 3, 4000, "512MB"), (100, 200, 40, 200, None)]
+    show("First calls, compilation included", [fresh(*job) for job in jobs[: 1 if quick else 3]], 2)
+
+
+if __name__ == "__main__":
+    choose({"budget": budget}, __doc__)

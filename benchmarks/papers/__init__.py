@@ -1,0 +1,1 @@
+"""The papers' simulations, through the public interface."""

@@ -1,0 +1,6 @@
+"""`python -m jaxhq`."""
+
+from jaxhq.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="jaxhq")

@@ -1,0 +1,101 @@
+"""From a result to the terminal and to files."""
+
+import os
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxhq.cli.options import together
+from jaxhq.cli.tables import WRITERS
+from jaxhq.errors import InputError
+from jaxhq.writing import check_destination, written_whole
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxhq.results.result import Result
+
+FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg")
+
+options = together(
+    click.option("--level", type=float, help="The intervals' coverage. [default: 0.95]"),
+    click.option(
+        "--interval",
+        type=click.Choice(["symmetric", "basic", "percentile", "normal"]),
+        help="[default: the method's own]",
+    ),
+    click.option("--null", type=float, help="The value that p tests. [default: 0]"),
+    click.option(
+        "--out",
+        metavar="FILE",
+        help=f"Write the table as {', '.join(WRITERS)}; - writes CSV to standard output.",
+    ),
+    click.option("--plot", metavar="FILE", help=f"Draw the figure as {', '.join(FIGURES)}."),
+)
+
+
+@dataclass(frozen=True)
+class Outputs:
+    level: float = 0.95
+    interval: str | None = None
+    null: float = 0.0
+    uniform: bool = False
+    rearrange: bool = False
+    out: str | None = None
+    plot: str | None = None
+
+    @classmethod
+    def take(cls, given: dict[str, Any], inputs: Iterable[str]) -> "Outputs":
+        """Take these options out of `given`, and refuse bad ones before any work is done."""
+        from jaxhq.results.intervals import check_request
+
+        self = cls(**{f.name: given.pop(f.name) for f in fields(cls) if f.name in given})
+        check_request(self.level, self.interval, self.uniform, self.null, given.get("draws") != 0)
+        if self.out not in (None, "-"):
+            check_output(self.out, WRITERS, inputs)
+        if self.plot is not None:
+            check_output(self.plot, FIGURES, inputs)
+        return self
+
+    def deliver(self, fit: "Result") -> None:
+        shown: Any = {n: getattr(self, n) for n in ("level", "interval", "uniform", "rearrange")}
+        if self.out == "-":
+            table = fit.tidy(null=self.null, **shown)
+            click.echo(table.to_csv(index=False, lineterminator="\n"), nl=False)
+        else:
+            echo(str(fit.summary(null=self.null, **shown)))
+            if self.out is not None:
+                with written_whole(self.out) as file:
+                    WRITERS[Path(self.out).suffix.lower()](fit.tidy(null=self.null, **shown), file)
+        if self.plot is not None:
+            without_windows()
+            save_figure(fit.plot(**shown), self.plot)
+
+
+def echo(text: str) -> None:
+    """Print, with an escape for any character that the terminal's encoding lacks."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def check_output(path: str, suffixes: Iterable[str], inputs: Iterable[str] = ()) -> None:
+    if Path(path).suffix.lower() not in suffixes:
+        raise InputError(f"Cannot tell which format {path} is. End it in {', '.join(suffixes)}.")
+    target = check_destination(path)
+    if target.exists() and any(os.path.exists(name) and target.samefile(name) for name in inputs):
+        raise InputError(f"Writing {path} would replace the data. Choose another name.")
+
+
+def without_windows() -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+
+
+def save_figure(figure: "Figure", path: str) -> None:
+    with written_whole(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=200)

@@ -1,0 +1,1 @@
+"""One file a method, and the first step that they share."""

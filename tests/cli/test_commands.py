@@ -1,0 +1,131 @@
+import io
+import json
+import subprocess
+import sys
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import reference
+from click.testing import CliRunner
+
+import jaxhq as hq
+from jaxhq.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
+JOB = ["quantiles", "data.csv", "y ~ a + b", "--unit", "id", "--time", "t", "--draws", "60"]
+
+
+@pytest.fixture(autouse=True)
+def data(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    y, x = reference.regression()
+    unit, period = np.indices(y.shape).reshape(2, -1)
+    data = pd.DataFrame({"id": unit, "t": period, "y": y.ravel()})
+    data[["a", "b"]] = x[..., 1:].reshape(-1, 2)
+    data.to_csv("data.csv", index=False)
+    return data
+
+
+def run(*arguments, status=0):
+    result = CliRunner().invoke(main, arguments, catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def printed(*arguments):
+    return pd.read_csv(io.StringIO(run(*arguments, "--out", "-").stdout))
+
+
+def expected(data, **options):
+    return hq.quantiles("y ~ a + b", data, unit="id", time="t", draws=60, **options)
+
+
+def test_flags_reach_the_estimator_and_the_table(data):
+    flags = "--tau 0.1:0.3:0.1,0.75 --seed 4 --design cdqb --method hazen --memory 1GB"
+    table = printed(*JOB, *flags.split(), "--level", "0.9", "--interval", "basic", "--null", "1")
+    fit = expected(data, tau=[0.1, 0.2, 0.3, 0.75], seed=4, design="cdqb", method="hazen")
+    pd.testing.assert_frame_equal(table, fit.tidy(0.9, "basic", null=1))
+
+
+@pytest.mark.parametrize(
+    ("suffix", "read"),
+    [
+        ("csv", pd.read_csv),
+        ("xlsx", pd.read_excel),
+        ("parquet", pd.read_parquet),
+        ("json", lambda path: pd.DataFrame(json.loads(path.read_text()))),
+    ],
+)
+def test_tables_keep_their_numbers(data, suffix, read, tmp_path):
+    assert "Stochastic design" in run(*JOB, "--out", f"table.{suffix}").stdout
+    table = read(tmp_path / f"table.{suffix}")
+    pd.testing.assert_frame_equal(table, expected(data).tidy(), rtol=1e-12, atol=1e-14)
+
+
+@pytest.mark.filterwarnings("default::jaxhq.DataWarning")
+def test_labels_stay_text(data, tmp_path):
+    data.rename(columns={"a": "=A1&_|"}).to_csv("data.csv", index=False)
+    job = [*JOB[:2], "y ~ `=A1&_|` + b", *JOB[3:], "--out"]
+    for suffix in ("xlsx", "tex", "md"):
+        run(*job, f"t.{suffix}")
+    assert "apostrophe" in run(*job, "t.csv").stderr
+    cells = [cell for cell in openpyxl.load_workbook("t.xlsx").active["A"] if "=" in cell.value]
+    assert {(cell.value, cell.data_type) for cell in cells} == {("=A1&_|", "s")}
+    assert r"=A1\&\_\textbar{} & 0.1 &" in (tmp_path / "t.tex").read_text()
+    assert r"| =A1\&\_\| | 0.1 |" in (tmp_path / "t.md").read_text()
+    assert "\n'=A1" in (tmp_path / "t.csv").read_text()
+
+
+def test_the_plot_is_written(tmp_path):
+    run(*JOB, "--plot", "figure.pdf")
+    assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--tau", "50"], "between 0 and 1"),
+        (["--tau", "a,b"], "not a list"),
+        (["--time", "tt"], "Did you mean 't'"),
+        (["--memory", "lots"], "2GB"),
+        (["--level", "95"], "0.95"),
+        (["--out", "table.doc"], ".xlsx"),
+        (["--out", "nowhere/table.csv"], "folder does not exist"),
+        (["--out", "data.csv"], "replace the data"),
+        (["--plot", "figure.txt"], ".png"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_message(flags, words):
+    result = run(*JOB, *flags, status=2)
+    assert words in result.stderr and result.stderr.count("Error:") == 1
+    assert not result.stdout
+
+
+def test_a_bad_output_path_is_refused_before_the_data_are_read():
+    result = run("quantiles", "absent.csv", *JOB[2:], "--out", "nowhere/t.csv", status=2)
+    assert "folder" in result.stderr
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "table.csv").write_text("old")
+    monkeypatch.setattr("os.fsync", full)
+    assert "No space left" in run(*JOB, "--out", "table.csv", status=2).stderr
+    assert (tmp_path / "table.csv").read_text() == "old"
+    assert {path.name for path in tmp_path.iterdir()} == {"data.csv", "table.csv"}
+
+
+def test_the_demo_says_that_it_is_simulated_and_draws(tmp_path):
+    assert run("demo").stdout.startswith("Simulated data")
+    assert (tmp_path / "jaxhq_demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "jaxhq", "quantiles", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "click" in imported and not imported & {"jax", "pandas", "matplotlib"}

@@ -1,0 +1,143 @@
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference
+from numpy.testing import assert_allclose
+
+import jaxhq as hq
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
+TAU = [0.1, 0.5, 0.7]
+
+
+def assert_same_as_reference(y, x, method="inverted_cdf", draws=60, **options):
+    fit = hq.quantiles(
+        hq.Panel.from_arrays(y, x), tau=TAU, draws=draws, seed=3, method=method, **options
+    )
+    estimate, replicates = reference.quantile_job(y, x, TAU, draws, 3, method)
+    assert_allclose(fit.params.T, estimate, atol=1e-10)
+    assert_allclose(fit.replicates, replicates.reshape(draws, -1), atol=1e-9)
+    sizes = np.sort(np.abs(replicates - estimate[..., None]), axis=0)
+    half = sizes[math.ceil(0.95 * draws) - 1]
+    assert_allclose(fit.tidy()["conf_high"], (estimate[..., None] + half).ravel(), atol=1e-9)
+    assert_allclose(fit.tidy()["conf_low"], (estimate[..., None] - half).ravel(), atol=1e-9)
+    return fit
+
+
+@pytest.mark.parametrize("method", ["inverted_cdf", "hazen", "linear"])
+def test_replicates_and_intervals_are_those_of_the_slow_version(method):
+    assert_same_as_reference(*reference.regression(), method)
+
+
+@pytest.mark.parametrize("method", ["inverted_cdf", "hazen"])
+def test_narrow_windows_and_replayed_draws_change_nothing(method, monkeypatch):
+    from jaxhq.engine.run import Engine
+
+    replays, run = [], Engine.run
+
+    def spy(self, task, draws, only=None):
+        replays.append(only)
+        return run(self, task, draws, only)
+
+    monkeypatch.setattr(Engine, "run", spy)
+    y, x = reference.regression(120, 6, 1)
+    assert_same_as_reference(y, x, method, compute=hq.Compute(memory=12_000))
+    assert replays[-1] is not None
+
+
+def test_an_unbalanced_panel_is_resampled_on_each_units_own_rows():
+    y, x = reference.regression()
+    y[np.random.default_rng(1).random(y.shape) < 0.2] = np.nan
+    assert_same_as_reference(y, x)
+
+
+def test_groups_of_very_different_lengths():
+    y, x = reference.regression(24, 1100, 2)
+    y[1:, 20:] = np.nan
+    assert len(hq.Panel.from_arrays(y, x)._groups) == 2
+    assert_same_as_reference(y, x, draws=40)
+
+
+def test_common_regressors():
+    y, x = reference.regression()
+    assert_same_as_reference(y, x[0])
+
+
+def test_many_terms_take_the_looped_solve():
+    assert_same_as_reference(*reference.regression(6, 60, 16), draws=40)
+
+
+def test_replicates_that_tie_with_the_estimate_count_as_at_most_it():
+    y = (np.random.default_rng(0).random((30, 12)) < 0.4).astype(float)
+    assert_same_as_reference(y, np.ones((12, 1)))
+
+
+def test_singular_resamples_are_drawn_again_and_counted():
+    y, x = reference.regression()
+    x[:, :, 2] = np.arange(24) == 5
+    fit = assert_same_as_reference(y, x)
+    assert fit.diagnostics["redrawn_resamples"] == reference.refits(y, x, 60, 3)[1] > 500
+    assert fit.diagnostics["failed_resamples"] == 0
+
+
+def test_the_rank_survives_floating_point():
+    y = np.arange(1.0, 101)[:, None] + [-1, 1]
+    for tau in (0.07, np.float32(0.07)):
+        assert hq.quantiles(hq.Panel.from_arrays(y), tau=tau, draws=2).params.iloc[
+            0, 0
+        ] == pytest.approx(7)
+
+
+def test_one_design_gives_its_half_of_both():
+    both = hq.quantiles(reference.panel(), tau=TAU, draws=60).replicates
+    for alias, design in (("sqb", "stochastic"), ("CDQB", "deterministic")):
+        one = hq.quantiles(reference.panel(), tau=TAU, draws=60, design=alias).replicates
+        pd.testing.assert_frame_equal(one, both.xs(design, axis=1, level=2, drop_level=False))
+
+
+def test_unsorted_and_repeated_levels_work():
+    fit = hq.quantiles(reference.panel(), tau=[0.7, 0.1, 0.5, 0.7], draws=60)
+    assert list(fit.params.index) == TAU
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"tau": 50}, "between 0 and 1, not at 50"),
+        ({"tau": [0.5, 0]}, "between 0 and 1"),
+        ({"tau": np.nan}, "finite"),
+        ({"tau": []}, "tau must be a number"),
+        ({"tau": "median"}, "tau must be a number"),
+        ({"tau": np.linspace(0.1, 0.9, 200_000)}, "100,000 at most"),
+        ({"draws": -1}, "draws must be a whole number"),
+        ({"draws": 10**9}, "10,000,000"),
+        ({"draws": 10**7, "tau": np.linspace(0.1, 0.9, 50_000)}, "fewer draws"),
+        ({"seed": 0.5}, "seed must be a whole number"),
+        ({"design": "random"}, "'stochastic'"),
+        ({"method": "nearest"}, "'hazen'"),
+        ({"compute": "2GB"}, "hq.Compute"),
+        ({"compute": hq.Compute(memory=100)}, "Raise memory="),
+        ({"unit": "firm"}, "Leave out data"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, words):
+    with pytest.raises(hq.InputError, match=words):
+        hq.quantiles(reference.panel(), **arguments)
+
+
+def test_growth_gives_the_values_from_r(shared_data):
+    fit = hq.quantiles(
+        "dlog_gdp ~ dlog_capital + dlog_employment",
+        hq.read(shared_data / "pwt_growth.csv"),
+        unit="countrycode",
+        time="year",
+        tau=[0.1, 0.5, 0.9],
+    )
+    from_r = [  # plm::pvcm, then quantile(type = 1)
+        [-0.030376903151, 0.1477113156, -0.1849933569],
+        [0.001508407682, 0.5996558647, 0.4696898374],
+        [0.023028832233, 1.1017233015, 1.1846644082],
+    ]
+    assert_allclose(fit.params, from_r, rtol=0, atol=1e-9)
