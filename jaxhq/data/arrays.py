@@ -67,7 +67,7 @@ def rows_from_arrays(outcomes: Any, regressors: Any, names: Sequence[str] | None
     if not complete:
         for name, column in zip(("y", *terms), (y, *x.T), strict=True):
             refuse_infinite(name, column)
-        known = ~np.isnan(x).any(axis=1)
+        known = np.asarray(~np.isnan(x).any(axis=1))
         keep = ~np.isnan(y) & (known[period] if common else known)
         unit, period, y = unit[keep], period[keep], y[keep]
         x = np.nan_to_num(x) if common else x[keep]

@@ -35,7 +35,9 @@ def group_rows(
     for shortest, width in _spans(lengths):
         units = np.flatnonzero((lengths >= shortest) & (lengths <= width))
         if len(y) == len(units) * width and len(units) == len(lengths):
-            padded = [a if a is None else a.reshape(-1, width, *a.shape[1:]) for a in (y, x, period)]
+            padded = [
+                a if a is None else a.reshape(-1, width, *a.shape[1:]) for a in (y, x, period)
+            ]
         else:
             rows = starts[units, None] + np.arange(width)
             padding = np.arange(width) >= lengths[units, None]
@@ -46,7 +48,9 @@ def group_rows(
         outcome, regressors, places = padded
         assert outcome is not None
         complete = shortest == calendar
-        groups.append(Group(units, lengths[units], outcome, regressors, None if complete else places))
+        groups.append(
+            Group(units, lengths[units], outcome, regressors, None if complete else places)
+        )
     return tuple(groups)
 
 
@@ -57,7 +61,9 @@ def _spans(lengths: np.ndarray) -> list[tuple[int, int]]:
     """
     spans: list[tuple[int, int]] = []
     rows = waste = 0
-    for length, units in zip(*(a[::-1] for a in np.unique(lengths, return_counts=True)), strict=True):
+    for length, units in zip(
+        *(a[::-1] for a in np.unique(lengths, return_counts=True)), strict=True
+    ):
         width = spans[-1][1] if spans else 0
         rows, waste = rows + length * units, waste + (width - length) * units
         if spans and waste <= rows / 3 + 8192 and (length > LONG) == (width > LONG):

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxhq.data.arrays import rows_from_arrays
 from jaxhq.data.frame import rows_from_frame
 from jaxhq.data.layout import Group, group_rows
 from jaxhq.data.rows import Rows, common_regressors
+from jaxhq.data.wide import rows_from_wide
 from jaxhq.errors import InputError, check_count
 from jaxhq.limits import MAX_TERMS
 
@@ -17,7 +17,7 @@ from jaxhq.limits import MAX_TERMS
 class Panel:
     """An outcome and its regressors for N units, checked and ready to fit.
 
-    Make one with `from_frame` or `from_arrays`.
+    Make one with `from_frame`, `from_wide` or `from_arrays`.
     """
 
     def __init__(self, rows: Rows, min_periods: int | None = None) -> None:
@@ -52,13 +52,15 @@ class Panel:
         Parameters
         ----------
         formula : str
-            Such as ``"y ~ x1 + x2"``. A formula is code: run only those that you trust.
-        data : DataFrame
+            Such as ``"y ~ x1 + log(x2) + lag(y)"``. `lag` and `diff` stay within the unit and
+            follow the panel's calendar. A formula is code: run only those that you trust.
+        data : pandas, Polars or Arrow table
             Rows with a missing value in the model's columns are left out and counted.
         unit : str or list of str
-            The column or columns that name the unit.
+            The columns or index levels that name the unit.
         time : str, optional
-            The column that names the period. Without it, row order is time.
+            The column or index level that names the period, as numbers, dates or text such as
+            ``2001Q3``. Without it, row order is time.
         min_periods : int, optional
             Leave out, and list, units with fewer complete rows than this.
 
@@ -70,6 +72,33 @@ class Panel:
         <Panel: y on Intercept, x; 2 units, 3 periods, 6 rows>
         """
         return cls(rows_from_frame(formula, data, unit, time), min_periods)
+
+    @classmethod
+    def from_wide(
+        cls, outcomes: Any, regressors: Any = None, *, formula: str | None = None
+    ) -> "Panel":
+        """Make a panel from a column for each unit, and regressors that all units share.
+
+        Parameters
+        ----------
+        outcomes : DataFrame
+            Periods by units, such as fund returns. NaN marks a missing period.
+        regressors : DataFrame, optional
+            Periods by regressors, such as factors, matched to `outcomes` on the index. An
+            intercept is added. Without them, the estimates are unit means.
+        formula : str, optional
+            A right-hand side, such as ``"market + lag(market)"``. By default, every column.
+
+        Examples
+        --------
+        >>> import pandas as pd, jaxhq as hq
+        >>> months = [200111, 200112, 200201]
+        >>> returns = pd.DataFrame({"A": [1.0, 2.0, 0.5], "B": [0.2, None, 0.4]}, index=months)
+        >>> factors = pd.DataFrame({"market": [0.7, 1.1, 0.3]}, index=months)
+        >>> hq.Panel.from_wide(returns, factors)
+        <Panel: y on Intercept, market; 2 units, 3 periods, 5 rows>
+        """
+        return cls(rows_from_wide(outcomes, regressors, formula))
 
     @classmethod
     def from_arrays(cls, y: Any, x: Any = None, *, names: Sequence[str] | None = None) -> "Panel":
