@@ -88,7 +88,7 @@ def _likely_codes(column: pd.Series) -> list[float]:
     values = column.to_numpy(float, na_value=np.nan)
     codes: list[float] = [*_LOW, *_HIGH]
     far = pd.Series(values[(values <= -99) | (values >= 999)])
-    nines = far[far.isin([*codes, *np.float32(codes).tolist()])]
+    nines = far[far.isin([*codes, *np.array(codes, np.float32).tolist()])]
     if nines.empty:
         return []
     others = values[~np.isin(values, nines.unique()) & ~np.isnan(values)]

@@ -12,7 +12,6 @@ from jaxhq.data.files.spelling import MISSING, NUMBER, SPACERS, WITH_UNIT, numbe
 from jaxhq.errors import InputError, warn
 
 _TRUE, _FALSE = ["TRUE", "True", "true"], ["FALSE", "False", "false"]
-_NOTHING = pa.scalar(None, pa.string())
 
 
 @dataclass
@@ -24,14 +23,25 @@ class Column:
     stored: np.ndarray | None = None  # (cells,) where a workbook holds a true number
 
     @cached_property
+    def plain(self) -> pa.ChunkedArray | None:
+        """The numbers of a clean column, which needs no search for missing values."""
+        return None if self.codes else _cast(self.cells)
+
+    @cached_property
     def present(self) -> pa.ChunkedArray:
         """The cells, with null for whatever is missing if the column is numeric."""
+        if self.plain is not None:
+            return self.cells
         return _without(self.cells, [*MISSING, *self.codes])
 
     @cached_property
     def may_be_numeric(self) -> bool:
         """A quick look, which spares columns of names the search for numbers."""
-        sample = _spread(self.present.drop_null())
+        if self.plain is not None:
+            return True
+        sample = _without(_spread(self.cells), [*MISSING, *self.codes]).drop_null()
+        if len(sample) < 100:
+            sample = _spread(self.present.drop_null())
         return 4 * _count(sample, f"{NUMBER}|{WITH_UNIT}") >= len(sample)
 
     def labels(self) -> pd.Series:
@@ -84,7 +94,7 @@ def _decimal_marks(columns: list[Column], sep: str | None) -> list[str]:
 
 def _evidence(column: Column) -> tuple[str | None, str | None]:
     """The decimal mark that a column shows; or else a cell, such as 1,234, that reads both ways."""
-    if not column.may_be_numeric:
+    if not column.may_be_numeric or (column.plain is not None and column.plain.type == pa.int64()):
         return None, None
     cells = column.present
     if column.stored is not None:
@@ -115,7 +125,9 @@ def _convert(column: Column, decimal: str, strays: list[str]) -> pd.Series:
             known = cells.is_valid().to_numpy()
             return truth if known.all() else truth.astype("boolean").where(known)
         return column.labels()
-    numbers = _cast(cells) if decimal == "." else None
+    numbers = None
+    if decimal == ".":
+        numbers = _cast(cells) if column.plain is None else column.plain
     if numbers is None:
         valid = pc.match_substring_regex(cells, number_pattern(decimal))
         if column.stored is not None:
@@ -130,11 +142,12 @@ def _convert(column: Column, decimal: str, strays: list[str]) -> pd.Series:
             warn(f"In column {column.name!r}, numbers such as {example} were read as negative.")
         plain = _respell(cells, decimal)
         if column.stored is not None:
-            plain = pc.if_else(pa.array(column.stored), cells, plain)
+            both = pa.chunked_array([*plain.chunks, *cells.chunks])
+            plain = both.take(np.arange(len(cells)) + len(cells) * column.stored)
         numbers = _cast(plain)
     if numbers is None or _are_identifiers(cells, numbers):
         return cells.to_pandas()
-    return numbers.to_pandas()
+    return (numbers.cast(pa.float64()) if numbers.null_count else numbers).to_pandas()
 
 
 def _cast(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
@@ -173,8 +186,9 @@ def _are_identifiers(cells: pa.ChunkedArray, numbers: pa.ChunkedArray) -> bool:
 
 
 def _without(cells: pa.ChunkedArray, texts: list[str]) -> pa.ChunkedArray:
-    found = pc.is_in(cells, pa.array(texts, pa.string()))
-    return pc.if_else(found, _NOTHING, cells) if pc.any(found).as_py() else cells
+    found = pc.is_in(cells, pa.array(texts, pa.string())).to_numpy()
+    # Not if_else, which in older releases of Arrow garbles text that is a slice of an array.
+    return cells.take(pa.array(np.arange(len(cells)), mask=found)) if found.any() else cells
 
 
 def _spread(cells: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -182,7 +196,7 @@ def _spread(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     if len(cells) <= 1000:
         return cells
     runs = [cells[start : start + 50] for start in range(0, len(cells), len(cells) // 20)]
-    return pa.chunked_array([chunk for run in runs for chunk in run.chunks]).combine_chunks()
+    return pa.chunked_array([pa.concat_arrays([chunk for run in runs for chunk in run.chunks])])
 
 
 def _count(cells: pa.ChunkedArray, pattern: str) -> int:

@@ -58,7 +58,7 @@ def _sample(data: bytes) -> list[str]:
     lines = [line for line in lines if line.strip()]
     lines = [line for line in lines if not line.startswith(("#", "%"))] or lines
     size = np.cumsum([len(line) for line in lines[:300]])
-    return lines[: max(40, min(300, np.searchsorted(size, 50_000)))]
+    return lines[: max(40, min(300, int(np.searchsorted(size, 50_000))))]
 
 
 def _parse(text: str, sep: str) -> list[list[str]]:

@@ -20,7 +20,7 @@ class Grid:
     def __init__(
         self, columns: Sequence[pa.ChunkedArray], widths: np.ndarray, sep: str | None
     ) -> None:
-        self.columns = [pc.utf8_trim_whitespace(column) for column in columns]
+        self.columns = [pa.chunked_array([*map(_trim, c.chunks)], pa.string()) for c in columns]
         self.widths = widths  # (rows,) fields as written
         self.sep = sep  # None in a workbook
         self.filled = np.zeros(len(widths), np.int32)  # (rows,) cells that are not empty
@@ -38,6 +38,12 @@ class Grid:
         """A few rows, padded to one length."""
         columns = self.columns[: self.reach[indices].max(initial=0)]
         return [list(r) for r in zip(*(take(c, indices).to_pylist() for c in columns), strict=True)]
+
+
+def _trim(cells: pa.StringArray) -> pa.StringArray:
+    # Most cells have no spaces, and looking at their bytes is far quicker than copying them.
+    letters = np.frombuffer(cells.buffers()[2] or b"", np.int8)
+    return pc.utf8_trim_whitespace(cells) if letters.min(initial=127) <= ord(" ") else cells
 
 
 def take(column: pa.ChunkedArray, indices: np.ndarray) -> pa.ChunkedArray:

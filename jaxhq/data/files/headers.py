@@ -28,12 +28,26 @@ def find_header(rows: Rows) -> int | None:
     for index, row in enumerate(rows[:-1]):
         filled = sum(bool(row[j]) for j in used)
         if _names_columns(row, rows[index + 1 :], values):
+            if most >= max(len(used) - 1, 2) and any(map(is_value, row)) and not heads_periods(row):
+                break
             # Titles and group names cover fewer columns; a row of units comes second.
             if (count := len({row[j] for j in used} - {""})) > most:
                 best, most = index, count
         elif any(is_value(row[j]) for j in values) and (filled > 2 or filled >= len(used)):
             break  # data have begun; details such as "Exported, 2024-01-31" are narrower
     return best
+
+
+def could_be_data(header: list[str], values: list[int]) -> bool:
+    """Whether a header rests on numbers that a row of data might hold by chance."""
+    cells = [cell for cell in header if is_value(cell)]
+    if not cells or any(is_word(header[j]) for j in values) or any(map(is_date, cells)):
+        return False
+    if len(cells) == 1 or not heads_periods(header):
+        return len(cells) < 5
+    return len(cells) < 4 and any(
+        abs(int(a) - int(b)) not in (1, 5, 10) for a, b in pairwise(cells)
+    )
 
 
 def heads_periods(row: list[str]) -> bool:
@@ -73,7 +87,7 @@ def _names_columns(row: list[str], below: Rows, values: list[int]) -> bool:
     if len(cells) == 1 and _PERIOD.match(cells[0]) and len(below) > 1:
         return bool(worded) or values == numbered
     # Identifiers as names: the periods' column then has a word or nothing above it.
-    return bool(worded) or (0 in values and not row[0] and all(other[0] for other in below))
+    return worded == [0] or (0 in values and not row[0] and all(other[0] for other in below))
 
 
 def _counts_up(cells: list[str]) -> bool:

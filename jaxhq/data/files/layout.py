@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow.compute as pc
 
 from jaxhq.data.files.grid import Grid, take
-from jaxhq.data.files.headers import find_header, heads_periods, value_columns
-from jaxhq.data.files.spelling import is_value, is_word
+from jaxhq.data.files.headers import could_be_data, find_header, heads_periods, value_columns
+from jaxhq.data.files.spelling import is_number, is_value, is_word
 from jaxhq.errors import InputError, some, warn
 
 _LOOK = 60  # rows read to judge a table's header and its columns
@@ -26,6 +26,7 @@ class Span:
     start: int  # first row of data
     stop: int  # where the next table begins
     has_numbers: bool
+    doubtful: bool = False  # the header could be a row of data
 
 
 class Layout:
@@ -99,7 +100,9 @@ class Layout:
         """A few lines such as "Last updated, 2022-12-22" beside a wider table."""
         if len(rows) > 20 or self.grid.filled[rows].max() > 2 or widest <= 2:
             return False
-        return all(is_word(next(filter(None, row))) for row in self.grid.rows(rows))
+        pairs = [list(filter(None, row)) for row in self.grid.rows(rows)]
+        series = len(pairs) > 2 and all(is_number(pair[-1]) for pair in pairs[1:])
+        return not series and all(is_word(pair[0]) for pair in pairs)
 
     def _span(self, rows: np.ndarray, stop: int) -> Span:
         sample = self.grid.rows(rows[:_LOOK])
@@ -107,7 +110,8 @@ class Layout:
         found = find_header(sample) if values else 0
         header = None if found is None else int(rows[found])
         if header is not None:
-            return Span(self._title(header), header, header + 1, stop, bool(values))
+            doubtful = could_be_data(sample[found or 0], values)
+            return Span(self._title(header), header, header + 1, stop, bool(values), doubtful)
         first = next(i for i, row in enumerate(sample) if any(map(is_value, row)))
         # A row with every number missing is data too, if it is as wide as the next.
         while first and self.grid.widths[rows[first - 1]] == self.grid.widths[rows[first]]:
@@ -172,8 +176,7 @@ class Layout:
                 if full or not is_word(text) or cells.index(text) not in values:
                     break
             elif full and grid.filled[index] > 1 and rows[end - 2] == index - 1:
-                if cells.index(text) not in values or not is_word(text):
-                    break  # a row of data whose numbers are all missing
+                break  # a row of data whose numbers are all missing or mistyped
             end -= 1
         if end < len(rows) and rows[end] == rows[end - 1] + 1:
             # With no empty row before it, a footer could be a damaged row of data.

@@ -8,7 +8,7 @@ MISSING = frozenset(
     | {"NaN", "nan", "NAN", "-nan", "NULL", "null", "None", "\\N"}
     | {f".{letter}" for letter in ascii_lowercase}  # Stata's extended missing values
 )
-SPACERS = " \u00a0\u202f\u2009'’"  # between thousands, whatever the decimal mark
+SPACERS = " \u00a0\u202f\u2009'\u2019"  # between thousands, whatever the decimal mark
 
 
 def number_pattern(decimal: str) -> str:
@@ -33,6 +33,10 @@ _DATE = re.compile(
 def is_value(cell: str) -> bool:
     """A number or a date: what data rows hold and titles do not."""
     return bool(_NUMBER.match(cell) or _DATE.match(cell))
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.match(cell))
 
 
 def is_word(cell: str) -> bool:

@@ -48,8 +48,13 @@ def _load(layout: Layout, span: Span, options: Options, kinds: np.ndarray | None
         first = span.start if span.header is None else span.header
         if [cell for cell in grid.row(first) if cell] == options.names:
             span = replace(span, header=first, start=first + 1)
-        elif not span.has_numbers:  # in a table of words, nothing marks the first row as a header
+        elif span.doubtful or not span.has_numbers:  # nothing marks the first row as a header
             span = replace(span, header=None, start=first)
+    elif span.doubtful:
+        warn(
+            f"Row {span.start:,} was read as the header, though it holds numbers: "
+            f"{some(grid.row(span.start - 1))}. If it is data, name the columns with names=."
+        )
     header, rows = layout.header(span), layout.body(span)
     if header is not None and _has_row_names(grid, header, rows):
         warn("The header is one name short, so the first column was read as R's row names.")
