@@ -10,18 +10,26 @@ from typing import TYPE_CHECKING, Any
 from jaxhq.errors import DataWarning, InferenceWarning, InputError
 
 if TYPE_CHECKING:
+    from jaxhq.data.estimates import Estimates
     from jaxhq.data.files import read
     from jaxhq.data.panel import Panel
     from jaxhq.engine.compute import Compute
+    from jaxhq.estimators.distribution import distribution
+    from jaxhq.estimators.moments import moments
     from jaxhq.estimators.quantiles import quantiles
+    from jaxhq.estimators.resampling import Resampling
 
 __version__ = "0.1.0"
 __all__ = [
     "Compute",
     "DataWarning",
+    "Estimates",
     "InferenceWarning",
     "InputError",
     "Panel",
+    "Resampling",
+    "distribution",
+    "moments",
     "quantiles",
     "read",
 ]
@@ -30,6 +38,10 @@ __all__ = [
 _HOMES = {
     "Compute": "engine.compute",
     "Panel": "data.panel",
+    "Estimates": "data.estimates",
+    "Resampling": "estimators.resampling",
+    "distribution": "estimators.distribution",
+    "moments": "estimators.moments",
     "quantiles": "estimators.quantiles",
     "read": "data.files",
 }

@@ -28,7 +28,10 @@ def demo(plot: str, seed: int) -> None:
     outputs.check_output(plot, outputs.FIGURES)
     rng = np.random.default_rng(seed)
     factors = np.column_stack([np.ones(MONTHS), rng.normal([0.6, 0.1], [4.5, 3], (MONTHS, 2))])
-    coefficients = np.column_stack([rng.normal(c.mean, c.stdev, FUNDS) for c in TRUTH.values()])
+    # Evenly ranked coefficients make one true curve the target of both designs.
+    ranks = [(rng.permutation(FUNDS) + 0.5) / FUNDS for _ in TRUTH]
+    curves = zip(TRUTH.values(), ranks, strict=True)
+    coefficients = np.array([list(map(truth.inv_cdf, rank)) for truth, rank in curves]).T
     returns = coefficients @ factors.T + rng.normal(0, 1.2, (FUNDS, MONTHS))
     panel = hq.Panel.from_arrays(returns, factors, names=list(TRUTH))
 
@@ -42,7 +45,7 @@ def demo(plot: str, seed: int) -> None:
     figure = hq.quantiles(panel, tau=tau).plot()
     for axes, truth in zip(figure.axes, TRUTH.values(), strict=True):
         curve = [truth.inv_cdf(level) for level in tau]
-        axes.plot(tau, curve, "--", color="#c8401e", linewidth=1.2, label="True curve (population)")
+        axes.plot(tau, curve, "--", color="#c8401e", linewidth=1.2, label="True curve")
     add_legend(figure)
     figure.suptitle(f"Simulated funds: {FUNDS} funds, {MONTHS} months", fontsize="medium")
     outputs.save_figure(figure, plot)

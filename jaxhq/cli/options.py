@@ -53,8 +53,49 @@ design = click.option(
     type=click.Choice(["stochastic", "deterministic", "both", "sqb", "cdqb"], case_sensitive=False),
     help="Whether the units are a sample or the whole population. [default: all that apply]",
 )
+correction = click.option(
+    "--correction", type=click.Choice(["jackknife", "analytic"]), help="Remove the bias from noise."
+)
+rearrange = click.option(
+    "--rearrange", is_flag=True, default=None, help="Make the curves monotone."
+)
+
+
+def _block(ctx: click.Context, param: click.Parameter, value: str | None) -> int | str | None:
+    return int(value) if value and value.isdecimal() else value
+
+
+first_step = together(
+    click.option(
+        "--first-step",
+        type=click.Choice(["ols", "sd", "autocorrelation"]),
+        help="What to estimate for each unit. [default: ols]",
+    ),
+    click.option("--block", metavar="N|auto", callback=_block, help="Draw periods in blocks."),
+    click.option(
+        "--common", is_flag=True, default=None, help="Draw the same periods for all units."
+    ),
+)
+
+
+def _points(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> Any:
+    by_term: dict[str, list[float]] = {}
+    for term, _, numbers in (value.rpartition("=") for value in values):
+        by_term.setdefault(term, []).extend(NumberList().convert(numbers, param, ctx))
+    if "" in by_term and len(by_term) > 1:
+        raise click.BadParameter("name a term in each, or in none")
+    return by_term.get("") or by_term or None
+
+
+at = click.option(
+    "--at",
+    multiple=True,
+    metavar="[TERM=]LIST",
+    callback=_points,
+    help="The points, for all terms or for one; repeat it for others. [default: a grid]",
+)
 bootstrap = together(
-    click.option("--draws", type=int, help="Bootstrap draws. [default: 999]"),
+    click.option("--draws", type=int, help="Bootstrap draws; 0 for plug-in errors. [default: 999]"),
     click.option("--seed", type=int, help="The seed of the draws. [default: 0]"),
     click.option("--memory", metavar="SIZE", help="The bootstrap's working memory, such as 2GB."),
     click.option("--progress/--no-progress", default=None, help="[default: on long runs]"),

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +28,9 @@ options = together(
         type=click.Choice(["symmetric", "basic", "percentile", "normal"]),
         help="[default: the method's own]",
     ),
+    click.option(
+        "--uniform", is_flag=True, default=None, help="Bands that hold along whole curves."
+    ),
     click.option("--null", type=float, help="The value that p tests. [default: 0]"),
     click.option(
         "--out",
@@ -48,18 +51,16 @@ class Outputs:
     out: str | None = None
     plot: str | None = None
 
-    @classmethod
-    def take(cls, given: dict[str, Any], inputs: Iterable[str]) -> "Outputs":
-        """Take these options out of `given`, and refuse bad ones before any work is done."""
+    def check(self, files: Iterable[str | None], bootstrap: bool) -> None:
+        """Refuse a bad request before any work is done. No output may replace one of `files`."""
         from jaxhq.results.intervals import check_request
 
-        self = cls(**{f.name: given.pop(f.name) for f in fields(cls) if f.name in given})
-        check_request(self.level, self.interval, self.uniform, self.null, given.get("draws") != 0)
+        check_request(self.level, self.interval, self.uniform, self.null, bootstrap)
+        inputs = [file for file in files if file]
         if self.out not in (None, "-"):
             check_output(self.out, WRITERS, inputs)
         if self.plot is not None:
             check_output(self.plot, FIGURES, inputs)
-        return self
 
     def deliver(self, fit: "Result") -> None:
         shown: Any = {n: getattr(self, n) for n in ("level", "interval", "uniform", "rearrange")}

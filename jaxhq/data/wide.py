@@ -51,6 +51,22 @@ def rows_from_wide(outcomes: Any, regressors: Any, formula: str | None) -> Rows:
     return Rows(units, periods[keep], "y", terms, unit, period, y, x, True, cells - len(y))
 
 
+def long_from_wide(outcomes: Any, regressors: Any) -> pd.DataFrame:
+    """A long table with the units' column or columns, the periods', `value` and any regressors."""
+    outcomes = _by_period(outcomes, "outcomes")
+    periods, (units, columns) = outcomes.index, _units(outcomes.columns)
+    y = _numbers(outcomes.iloc[:, columns]).T  # (N, C)
+    unit, period = np.indices(y.shape).reshape(2, -1)
+    parts = [units[unit].to_frame(index=False), periods[period].to_frame(index=False)]
+    parts.append(pd.DataFrame({"value": y.ravel()}))
+    if regressors is not None:
+        regressors = _by_period(regressors, "regressors")
+        matched = _align(periods, regressors.index, ~np.isnan(y).all(axis=0))
+        rows = regressors.reset_index(drop=True).reindex(matched[period])
+        parts.append(rows.reset_index(drop=True))
+    return pd.concat(parts, axis=1)
+
+
 def years_across(table: Any, unit: str | Sequence[str]) -> pd.DataFrame:
     """Periods by units, from a table with a row a unit and a column a period."""
     source, names = Table(table), unit_names(unit)

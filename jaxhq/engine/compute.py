@@ -29,6 +29,7 @@ class Compute:
     """
 
     memory: int | float | str | None = None
+    dtype: str | None = None
     progress: bool | None = None
 
     def __post_init__(self) -> None:

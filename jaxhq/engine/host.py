@@ -135,8 +135,8 @@ class HostRunner:
                 self.values[call.draws, :, call.units] = np.asarray(values)[..., : call.real]
                 return np.array([np.asarray(redrawn) @ live, np.asarray(failed) @ live])
 
-        # A user's function may call LAPACK, and XLA can deadlock when two such calls overlap.
-        workers = self.threads if refitting.kernel.function is None else 1
+        # XLA can deadlock when two calls to LAPACK overlap.
+        workers = 1 if refitting.kernel.serial else self.threads
         redrawn, failed = np.sum(threads.parallel(refit, self.calls, workers, tick), axis=0)
         return {"redrawn": redrawn, "failed": failed}
 

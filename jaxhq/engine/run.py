@@ -1,6 +1,6 @@
 """The engine: stream a task's draws in blocks, within a memory budget."""
 
-from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -53,10 +53,9 @@ class Engine:
         facts = {"device": self.device.device_kind, "precision": self.dtype.name, "seed": self.seed}
         return self.singular | facts
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Call a JAX function in float64 on the device, and return NumPy arrays."""
-        with own_settings(self.device):
-            return jax.tree.map(np.asarray, function(*arguments))
+    def settings(self) -> AbstractContextManager[None]:
+        """For JAX calls outside a task: float64, on this engine's device."""
+        return own_settings(self.device)
 
     def run(self, task: Task, draws: int, only: np.ndarray | None = None) -> Outcome:
         """Run draws 0 to `draws` - 1, or `only` some of them on the same compiled programs."""

@@ -1,16 +1,16 @@
 """The first step: fit each unit, and leave out and list those that cannot be fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxhq.data.estimates import Estimates
 from jaxhq.data.panel import Panel
 from jaxhq.engine.task import Refitting, UnitGroup
 from jaxhq.errors import InputError, some, warn
 from jaxhq.estimators.unit_model import UnitModel
-from jaxhq.kernels.refit import Refit
 
 
 @dataclass(frozen=True)
@@ -22,25 +22,39 @@ class UnitFits:
     terms: tuple[str, ...]  # (M,)
     values: np.ndarray  # (M, N)
     std_errors: np.ndarray  # (M, N)
-    freedom: np.ndarray  # (N,) degrees of freedom of a unit's own interval
+    lengths: np.ndarray  # (N,) rows; infinite where they are not known
+    regressors: int
     dropped: pd.DataFrame
     sizes: dict[str, Any]  # for the diagnostics
     refitting: Refitting | None = None  # None where there are no raw data
     halves: np.ndarray | None = None  # (2 M, N): the first halves' estimates, then the second's
     first_share: float = 0.5  # of all rows, those in the first halves
 
+    def stacked(self) -> np.ndarray:
+        """A copy of the estimates (M, N), followed by any halves' (3 M, N)."""
+        return np.concatenate([self.values, *([] if self.halves is None else [self.halves])])
+
+    def tie_width(self, points: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """How far rounding may lift an estimate or a replicate that equals `points` (M, Q).
+
+        With discrete data many do, and a count of those at most a point must take them all.
+        """
+        typical = np.median(self.std_errors, axis=1, keepdims=True)
+        return 1e-14 * np.abs(points) + (1e-12 if dtype == np.float64 else 1e-5) * typical
+
     def tables(self) -> dict[str, pd.DataFrame]:
         terms = pd.Index(self.terms, name="term")
         return {
             "unit_estimates": pd.DataFrame(self.values.T, self.units, terms, copy=True),
             "unit_std_errors": pd.DataFrame(self.std_errors.T, self.units, terms, copy=True),
-            "unit_freedom": pd.DataFrame({"freedom": self.freedom}),
+            "unit_freedom": pd.DataFrame({"freedom": (self.lengths - self.regressors).clip(1)}),
             "dropped": self.dropped,
         }
 
 
-def fit_units(panel: Panel, model: UnitModel, halves: bool = False) -> UnitFits:
+def fit_units(model: UnitModel, halves: bool = False) -> UnitFits:
     """With `halves`, fit each half of a unit's periods too; all three fits must succeed."""
+    panel = model.panel
     least = max(model.least, 2 * (model.least - 1) * halves, panel._min_periods)
     reasons = [*model.reasons, f"it has fewer than {least:,} complete periods"]
     fault = np.full(len(panel._units), len(reasons) - 1)
@@ -68,18 +82,38 @@ def fit_units(panel: Panel, model: UnitModel, halves: bool = False) -> UnitFits:
         values[:, each["unit"]] = fit.values.reshape(len(good), -1)[good].T
         std_errors[:, each["unit"]] = fit.std_errors[good].T
         groups.append(UnitGroup(each, fit.shared))
+    terms = ", ".join(model.terms)
     return UnitFits(
-        f"{panel._outcome} on {', '.join(panel._terms)}",
+        f"{panel._outcome} on {terms}"
+        if model.terms == panel._terms
+        else f"{terms} of {panel._outcome}",
         panel._units[kept],
         model.terms,
         values[:outputs],
         std_errors,
-        lengths - len(panel._terms),
+        lengths,
+        len(panel._terms),
         dropped,
         panel_sizes(panel, kept),
-        Refitting(Refit(model.function, halves), groups),
+        Refitting(replace(model.kernel, halves=halves), groups),
         values[outputs:] if halves else None,
         float((lengths // 2).sum() / lengths.sum()),
+    )
+
+
+def given_fits(given: Estimates) -> UnitFits:
+    kept = ~np.isnan(given._values + given._std_errors).any(axis=1)
+    dropped = leave_out(
+        given._units, -kept.astype(int), ["an estimate or a standard error is missing"]
+    )
+    values, std_errors = (
+        np.ascontiguousarray(a[kept].T) for a in (given._values, given._std_errors)
+    )
+    sizes = {"units": int(kept.sum()), "units_dropped": len(dropped)}
+    lengths = np.full(sizes["units"], np.inf)
+    subject = ", ".join(given._terms)
+    return UnitFits(
+        subject, given._units[kept], given._terms, values, std_errors, lengths, 1, dropped, sizes
     )
 
 

@@ -4,24 +4,18 @@ import math
 
 import numpy as np
 
-from jaxhq.engine.run import Engine
 from jaxhq.engine.task import Block, Output, Step, Task
-from jaxhq.estimators.first_step import UnitFits
+from jaxhq.estimators.job import Job
 from jaxhq.kernels import order
 from jaxhq.kernels.order import AnyArray, Ranks
 from jaxhq.kernels.random import unit_indices
 
 
 def bootstrap_quantiles(
-    engine: Engine,
-    fits: UnitFits,
-    at: Ranks,
-    estimate: np.ndarray,
-    method: str,
-    designs: tuple[str, ...],
-    draws: int,
+    job: Job, at: Ranks, estimate: np.ndarray, method: str
 ) -> dict[str, np.ndarray]:
     """Replicates (B, M, Q) by design, of the quantiles `estimate` (M, Q) at the ranks `at`."""
+    engine, fits, designs, draws = job.engine, job.fits, job.designs, job.draws
     terms, units = fits.values.shape
     steps = [Step(_sqb, at)] if "stochastic" in designs else []
     scratch, kept = 8 * units * (terms + 2) + 32 * estimate.size, 8 * estimate.size * len(steps)
@@ -35,9 +29,7 @@ def bootstrap_quantiles(
     if units <= min(room, estimate.shape[1] * width):
         width = 0
     size = 8 * estimate.size * (width + 1) if width else 8 * terms * units
-    # With discrete data many replicates equal the estimate, and rounding must not split them.
-    rounding = (1e-12 if engine.dtype == np.float64 else 1e-5) * np.median(fits.std_errors, axis=1)
-    steps.append(Step(_count_below, estimate + 1e-14 * np.abs(estimate) + rounding[:, None]))
+    steps.append(Step(_count_below, estimate + fits.tie_width(estimate, engine.dtype)))
     start = {"below": np.zeros(estimate.shape, np.int64), "draws": np.zeros((), np.int64)}
 
     def task(known: np.ndarray) -> Task:

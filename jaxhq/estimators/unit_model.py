@@ -1,12 +1,13 @@
 """What a first step must offer."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxhq.data.layout import Group
-from jaxhq.kernels.refit import Arrays
+from jaxhq.data.panel import Panel
+from jaxhq.kernels.refit import Arrays, Refit
 
 
 class GroupFit(NamedTuple):
@@ -18,15 +19,20 @@ class GroupFit(NamedTuple):
 
 
 class UnitModel(Protocol):
+    panel: Panel
     terms: tuple[str, ...]  # (M,)
     least: int  # rows that a unit needs
-    reasons: list[str]  # why a unit may fail
+    kernel: Refit
+    score_cells: int  # scores that are cheap to find
 
     @property
-    def function(self) -> Callable[..., Any] | None:
-        """f(y, x, weights), or None for least squares."""
+    def reasons(self) -> Sequence[str]:
+        """Why a unit may fail."""
 
     def fit(self, group: Group, halves: bool) -> GroupFit: ...
+
+    def scores(self, units: Arrays) -> np.ndarray:
+        """Each row's pull (n, M, T) on its unit's estimates, up to scale, from a fit's arrays."""
 
 
 def half_masks(group: Group) -> tuple[np.ndarray, np.ndarray]:

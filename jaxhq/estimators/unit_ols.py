@@ -7,13 +7,15 @@ from jaxhq.data.panel import Panel
 from jaxhq.engine import threads
 from jaxhq.estimators.unit_model import GroupFit, half_masks
 from jaxhq.kernels.least_squares import factor
+from jaxhq.kernels.refit import Arrays, Refit
 from jaxhq.limits import require_memory
 
 CHUNK = 2**17  # regressor values that are factored together, and stay in cache
 
 
 class LeastSquares:
-    function = None
+    kernel = Refit()
+    score_cells = 500_000
 
     def __init__(self, panel: Panel, dtype: np.dtype, exact: bool) -> None:
         """With `exact`, a unit may have as many rows as terms, and so no residual."""
@@ -69,3 +71,6 @@ class LeastSquares:
         if shared:
             return GroupFit(values, std_errors, fault, each, {"basis": basis[0], "back": back[0]})
         return GroupFit(values, std_errors, fault, each | {"basis": basis, "back": back}, {})
+
+    def scores(self, units: Arrays) -> np.ndarray:
+        return (units["back"] @ units["basis"]) * units["residuals"][:, None].astype(np.float64)

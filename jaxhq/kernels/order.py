@@ -4,6 +4,7 @@ On a CPU the host is the device, and NumPy sorts many times faster than XLA, so 
 NumPy arrays there. On a GPU they are traced, and the same calls stay on the device.
 """
 
+from statistics import NormalDist
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -38,6 +39,12 @@ def ranks(level: AnyArray, size: int, method: str) -> Ranks:
     place = xp.clip(place, 0, size - 1)
     lower = xp.minimum(xp.floor(place), size - 2)
     return Ranks(lower.astype(np.int32), place - lower)
+
+
+def hall_sheather(levels: np.ndarray, size: int) -> np.ndarray:
+    """How far to either side of each level to look, for the slope of a quantile curve."""
+    z = np.array([NormalDist().inv_cdf(level) for level in levels])
+    return (1.96**2 * 1.5 * np.exp(-(z**2)) / (2 * np.pi * (2 * z**2 + 1) * size)) ** (1 / 3)
 
 
 def pick(ordered: AnyArray, at: Ranks) -> AnyArray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +37,7 @@ class Refit:
     function: Callable[..., Any] | None = None  # f(y, x, weights); None is least squares
     halves: bool = False  # also fit the two halves of each resample
     calendar: int = 0  # if positive, all units share one draw of this many periods
+    serial: bool = False  # the function calls LAPACK or the host, and two calls must not overlap
 
     def __call__(self, tile: Arrays, shared: Arrays, stream: Stream, batch: int | None) -> Refitted:
         """Refit the n units of `tile`; `shared` holds the arrays that all of them have.
@@ -121,9 +123,15 @@ class Refit:
         self, function: Callable[..., Any], unit: Arrays, weights: Array
     ) -> tuple[Array, Array]:
         weights *= jnp.arange(weights.shape[1])[:, None] < unit["length"]
-        each_draw = jax.vmap(
-            lambda w: jnp.ravel(jnp.asarray(function(unit["y"], unit["x"], w))), 1, 1
-        )
-        with jax.default_matmul_precision("highest"):
-            values = jax.vmap(each_draw)(self._with_whole(weights)).astype(jnp.float64)
+        fit = partial(each_weighting, function, unit["y"], unit["x"])
+        values = jax.vmap(fit)(self._with_whole(weights))
         return values, jnp.isfinite(values).all(1)
+
+
+def each_weighting(function: Callable[..., Any], y: Array, x: Array, weights: Array) -> Array:
+    """One unit's estimates (M, B) under each of its weightings (T, B)."""
+    with jax.default_matmul_precision("highest"):
+        values = jax.vmap(lambda w: jnp.ravel(jnp.asarray(function(y, x, w))), 1, 1)(weights)
+    if jnp.iscomplexobj(values):
+        raise TypeError("it returns complex numbers")
+    return values.astype(jnp.float64)

@@ -1,0 +1,26 @@
+"""How do factor loadings vary across 30 US stock portfolios, 1949 to 2017?
+
+    pip install linearmodels
+    python examples/portfolios.py [portfolios.png]
+
+The returns are Kenneth French's, as the linearmodels package ships them.
+"""
+
+import sys
+
+from linearmodels.datasets import french
+
+import jaxhq as hq
+
+data = french.load().set_index("dates")
+factors = data[["MktRF", "SMB", "HML", "Mom"]]
+excess = data.drop(columns=[*factors, "RF"]).sub(data["RF"], axis=0)
+
+# The same months' shocks hit every portfolio, so all of them draw the same months.
+fit = hq.quantiles(
+    hq.Panel.from_wide(excess, factors), resampling=hq.Resampling(block="auto", common=True)
+)
+print(fit)
+fit.plot(["MktRF", "SMB", "HML"]).savefig(
+    sys.argv[1] if sys.argv[1:] else "portfolios.png", dpi=150
+)

@@ -1,0 +1,103 @@
+"""Any JAX function of (y, x, weights) as the first step."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxhq.data.arrays import term_names
+from jaxhq.data.layout import Group
+from jaxhq.data.panel import Panel
+from jaxhq.engine.run import Engine
+from jaxhq.engine.task import even_split
+from jaxhq.errors import InputError
+from jaxhq.estimators.unit_model import GroupFit, half_masks
+from jaxhq.kernels.refit import Arrays, Refit, each_weighting
+from jaxhq.limits import MAX_TERMS
+
+CHUNK = 2**21  # regressor values times weightings, in one call
+SEGMENTS = 512  # a unit's scores are found for this many of its rows at most
+
+
+@partial(jax.jit, static_argnums=0)
+def _evaluate(function: Callable[..., Any], y: Any, x: Any, weights: Any) -> Any:
+    """Estimates (n, M, W) for weightings (n, T, W)."""
+    return jax.vmap(partial(each_weighting, function))(y, x, weights)
+
+
+class UnitFunction:
+    reasons = ("its first step gives a value that is not finite",)
+    score_cells = 50_000
+
+    def __init__(
+        self, panel: Panel, engine: Engine, function: Callable[..., Any], names: Any, least: int
+    ) -> None:
+        self.panel, self.engine, self.least = panel, engine, least
+        self.dtype = np.dtype(engine.compute.dtype or np.float64)
+        try:
+            hash(function)
+        except TypeError:  # compiled programs are looked up by their function
+            function = partial(function)
+        self.function = function
+        group = panel._groups[0].select(slice(1))
+        arguments = (group.y, panel._regressors(group), group.observed[..., None] * 1.0)
+        try:
+            with engine.settings():
+                lowered = _evaluate.lower(function, *arguments)
+        except Exception as error:
+            raise InputError(
+                "first_step must be a JAX function f(y, x, weights) that returns a vector: written "
+                "with jax.numpy, and with no `if` on its arguments' values. Tracing it gave "
+                f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            ) from error
+        outputs = lowered.out_info.shape[1]
+        if not 0 < outputs <= MAX_TERMS:
+            raise InputError(f"first_step returns {outputs:,} values. Return 1 to {MAX_TERMS}.")
+        numbered = [f"value{j}" for j in range(outputs)]
+        self.terms = term_names(
+            names, list(panel._terms) if outputs == len(panel._terms) else numbered
+        )
+        self.kernel = Refit(function, serial="custom_call" in lowered.as_text())
+
+    def fit(self, group: Group, halves: bool) -> GroupFit:
+        x = self.panel._regressors(group)
+        masks = np.stack([group.observed, *(half_masks(group) if halves else ())], axis=-1)
+        # Padding repeats a real row, so that a function such as log stays finite on it.
+        each: Arrays = {"y": np.where(group.observed, group.y, group.y[:, :1])}
+        if len(x) == len(group.y):
+            x = np.where(group.observed[..., None], x, x[:, :1])
+        values = self._estimates(each["y"], x, masks).transpose(0, 2, 1)
+        fault = np.where(np.isfinite(values).all((1, 2)), -1, 0)
+        each = {"y": each["y"].astype(self.dtype, copy=False), "live": np.ones(len(fault), bool)}
+        x = x.astype(self.dtype, copy=False)
+        unknown = np.full_like(values[:, 0], np.nan)  # they come from a bootstrap
+        if len(x) == len(group.y):
+            return GroupFit(values, unknown, fault, each | {"x": x}, {})
+        return GroupFit(values, unknown, fault, each, {"x": x[0]})
+
+    def scores(self, units: Arrays) -> np.ndarray:
+        """By leaving out one row at a time, which needs no derivative."""
+        width = units["y"].shape[1]
+        rows = min(width, SEGMENTS)
+        observed = np.arange(width) < units["length"][:, None]
+        masks = observed[..., None] & ~np.eye(width, rows, dtype=bool)
+        x = units["x"].reshape(-1, *units["x"].shape[-2:])
+        without = self._estimates(units["y"], x, masks)
+        known = np.isfinite(without) & observed[:, None, :rows]
+        without = np.where(known, without, 0)
+        mean = without.sum(2, keepdims=True) / known.sum(2, keepdims=True).clip(1)
+        return np.where(known, mean - without, 0)
+
+    def _estimates(self, y: np.ndarray, x: np.ndarray, masks: np.ndarray) -> np.ndarray:
+        x = np.broadcast_to(x, (len(y), *x.shape[1:]))
+        size = even_split(len(y), max(1, CHUNK // (x[0].size * masks.shape[2])))
+        parts = []
+        for start in range(0, len(y), size):
+            rows = np.arange(start, start + size).clip(max=len(y) - 1)
+            arrays = (array[rows].astype(np.float64) for array in (y, x, masks))
+            with self.engine.settings():
+                parts.append(np.asarray(_evaluate(self.function, *map(jnp.asarray, arrays))))
+        return np.concatenate(parts)[: len(y)]
