@@ -79,7 +79,7 @@ def fill_program(mesh: Mesh, kernel: Refit) -> Any:
         values, tallies = held
         fitted = kernel(tile, shared, Stream(key, draws, jnp.int32(0), block), None)
         values = values.at[:, :, tile["column"]].set(
-            fitted.values, mode="drop", unique_indices=True
+            fitted.values.T, mode="drop", unique_indices=True
         )
         return values, tallies + jnp.stack([fitted.redrawn, fitted.failed], axis=1)
 

@@ -132,7 +132,7 @@ class HostRunner:
                 values, redrawn, failed = _compiled_refit()(
                     refitting.kernel, call.batch, call.tile, call.shared, Stream(*stream)
                 )
-                self.values[call.draws, :, call.units] = np.asarray(values)[..., : call.real]
+                self.values[call.draws, :, call.units] = np.asarray(values)[: call.real].T
                 return np.array([np.asarray(redrawn) @ live, np.asarray(failed) @ live])
 
         # XLA can deadlock when two calls to LAPACK overlap.

@@ -29,6 +29,7 @@ class Curves:
     shift: np.ndarray
     own_checks: list[Check] = field(default_factory=list)
     interval: str = "symmetric"
+    resolution: float = 0.0  # the checks take no standard error as smaller than this
     shown: np.ndarray | bool = True  # (M,) the terms that were asked for
 
 
@@ -66,6 +67,7 @@ def result(job: Job, noise: Noise, curves: Curves) -> Result:
     )
     # The first few hundred draws tell the spread well enough for a check.
     errors = curves.std_errors or {d: r[:250].std(0, ddof=1) for d, r in curves.replicates.items()}
+    errors = {design: e.clip(curves.resolution) for design, e in errors.items()}
     exposure = checks.Exposure(errors, curves.bias, curves.shift)
     found_checks = [
         checks.signal(job, noise),

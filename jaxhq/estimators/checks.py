@@ -1,5 +1,6 @@
 """Checks that tell when not to trust an interval, and which argument to change."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -50,7 +51,8 @@ def bias(job: Job, exposure: Exposure) -> Check:
     return Check(
         "bias",
         True,
-        f"{subject} is {size} for {_named(job, worst > BIAS)}, so {designs} intervals are off centre. {cure}",
+        f"{subject} is {size} for {_named(job, worst > BIAS)}, so {designs} intervals are "
+        f"off centre. {cure}",
     )
 
 
@@ -124,7 +126,8 @@ def resamples(job: Job, noise: Noise | None) -> list[Check]:
     if noise is not None and noise.halving > 3:
         message = (
             f"Half of a unit's periods are few beside its {job.fits.regressors} terms, so the "
-            'jackknife overcorrects. Use fewer terms, raise min_periods, or use correction="analytic".'
+            "jackknife overcorrects. Use fewer terms, raise min_periods, or use "
+            'correction="analytic".'
         )
         found.append(Check("short_halves", True, message))
     return found
@@ -145,30 +148,27 @@ def tails(beyond: float, argument: str) -> Check:
 def smoothness(job: Job, noise: Noise, ordered: np.ndarray, levels: np.ndarray) -> Check:
     """The theory needs a density at each quantile that is neither nil nor unbounded."""
     units = ordered.shape[1]
-    gaps, bunches = [], []
-    quartiles = ordered[:, [units // 4, 3 * units // 4]]
-    for level in levels[np.unique(np.linspace(0, len(levels) - 1, 100).astype(int))]:
-        rank, reach = int(level * units), np.sqrt(units * level * (1 - level))
-        wide = max(10, int(2 * reach))
-        spacings = np.diff(ordered[:, max(rank - wide, 0) : rank + wide + 1])
-        # The outermost spacings are wide in any sample.
-        near = np.diff(
-            ordered[:, max(rank - int(reach) - 1, 5) : min(rank + int(reach) + 2, units - 5)]
-        )
-        if units < 20 or not near.size:
-            continue
-        span, widest = spacings.sum(1), near.max(1)
-        gap = (widest > 25 * np.median(spacings, axis=1)) & (widest > span / 2)
-        dense = 3 * span / spacings.shape[1] < 2 * np.diff(quartiles)[:, 0] / units
-        blurred = span / spacings.shape[1] * units < 10 * np.sqrt(noise.variance[:, 0])
-        tied = (spacings <= 1e-12 * noise.spread).mean(1) > 0.75
-        gaps += [(term, level) for term in np.flatnonzero(gap & ~tied)]
-        bunches += [(term, level) for term in np.flatnonzero(dense & blurred | tied)]
+    if units < 25:
+        return Check("gaps_or_bunching", False, "Too few units to look for gaps or bunching.")
+    levels = levels[np.unique(np.linspace(0, len(levels) - 1, 100).astype(int))]
+    wide = max(10, math.isqrt(units) // 2)
+    ranks = np.round(levels * units - 0.5).astype(int)[:, None]
+    places = (ranks - wide).clip(0, units - 1 - 2 * wide) + np.arange(2 * wide)  # (Q, W)
+    spacings = np.diff(ordered)[:, places]
+    # The outermost spacings are wide in any sample.
+    near = np.abs(places + 0.5 - ranks) <= 1 + np.sqrt(units * levels * (1 - levels))[:, None]
+    widest = (spacings * (near & (places >= 5) & (places < units - 6))).max(2)
+    spacings.sort()
+    typical, slope = spacings[..., wide], spacings.mean(2) * units  # the slope is 1 / density
+    tied = spacings[..., 3 * wide // 2] <= 1e-12 * noise.spread
+    gap = (widest > 25 * typical) & (widest > spacings.sum(2) / 2) & ~tied
+    dense = 3 * slope < 2 * np.diff(ordered[:, [units // 4, 3 * units // 4]])
+    bunched = tied | dense & (slope < 10 * np.sqrt(noise.variance))  # and blurred by the noise
     parts = [
-        f"{verb} near tau={places[0][1]:g} for {job.fits.terms[places[0][0]]!r}"
-        + f" and at {len(places) - 1} more places" * (len(places) > 1)
-        for verb, places in (("have a gap", gaps), ("bunch", bunches))
-        if places
+        f"{verb} near tau={levels[found[0, 1]]:g} for {job.fits.terms[found[0, 0]]!r}"
+        + f" and at {len(found) - 1} more places" * (len(found) > 1)
+        for verb, found in (("have a gap", np.argwhere(gap)), ("bunch", np.argwhere(bunched)))
+        if len(found)
     ]
     if not parts:
         return Check("gaps_or_bunching", False, "No gap or bunching among the estimates near tau.")

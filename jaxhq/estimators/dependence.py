@@ -23,7 +23,7 @@ def measure(model: UnitModel, groups: list[UnitGroup], calendar: int) -> Depende
     terms = len(model.terms)
     cells = terms * sum(int(group.each["length"].sum()) for group in groups)
     total = sum(len(group.each["length"]) for group in groups)
-    stride = max(1, min(-(-cells // model.score_cells), total // 30))
+    stride = max(1, min(-(-cells // model.score_cells), total // 30, model.most_skipped))
     sums, squares = np.zeros((2, terms, calendar))
     units, fourth, products, rows = np.zeros((4, terms))
     for group in groups:

@@ -82,6 +82,7 @@ def distribution(
         noise.cdf_bias(points) * shown[:, None],
         shift=density(z) / np.where(noise.spread > 0, noise.spread, np.inf) * shown[:, None],
         own_checks=[tails if at is not None else tails._replace(serious=False)],
+        resolution=0.5 / len(fits.units),
         shown=shown,
     )
     return by_design.result(job, noise, curves)

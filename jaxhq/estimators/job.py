@@ -100,8 +100,8 @@ def _refuse_combinations(
         )
     if correction == "analytic" and (first_step in ("sd", "autocorrelation") or scheme.block != 1):
         raise InputError(
-            "The analytic correction needs unbiased unit estimates with valid standard errors, which "
-            'rules out "sd", "autocorrelation" and blocks. Use correction="jackknife".'
+            "The analytic correction needs unbiased unit estimates with valid standard errors, "
+            'which rules out "sd", "autocorrelation" and blocks. Use correction="jackknife".'
         )
     if not draws and scheme != Resampling():
         raise InputError(

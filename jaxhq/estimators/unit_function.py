@@ -30,6 +30,7 @@ def _evaluate(function: Callable[..., Any], y: Any, x: Any, weights: Any) -> Any
 
 class UnitFunction:
     reasons = ("its first step gives a value that is not finite",)
+    most_skipped = 1000
     score_cells = 50_000
 
     def __init__(

@@ -24,6 +24,7 @@ class UnitModel(Protocol):
     least: int  # rows that a unit needs
     kernel: Refit
     score_cells: int  # scores that are cheap to find
+    most_skipped: int  # in a large panel, one unit in this many still has its scores found
 
     @property
     def reasons(self) -> Sequence[str]:

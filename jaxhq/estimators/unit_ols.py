@@ -15,7 +15,8 @@ CHUNK = 2**17  # regressor values that are factored together, and stay in cache
 
 class LeastSquares:
     kernel = Refit()
-    score_cells = 500_000
+    most_skipped = 20
+    score_cells = 100_000
 
     def __init__(self, panel: Panel, dtype: np.dtype, exact: bool) -> None:
         """With `exact`, a unit may have as many rows as terms, and so no residual."""

@@ -54,6 +54,9 @@ def pick(ordered: AnyArray, at: Ranks) -> AnyArray:
     def take(rank: AnyArray) -> AnyArray:
         if rank.ndim == 1:
             return xp.take(ordered, rank, axis=-1, mode="clip")
+        if rank.ndim == 2:  # the same in every draw, which one flat index serves far faster
+            flat = rank + ordered.shape[-1] * np.arange(len(rank))[:, None]
+            return xp.take(ordered.reshape(*ordered.shape[:-2], -1), flat, axis=-1, mode="clip")
         rank = rank.reshape((1,) * (ordered.ndim - rank.ndim) + rank.shape)
         return xp.take_along_axis(ordered, rank, axis=-1)
 

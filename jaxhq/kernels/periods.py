@@ -9,8 +9,9 @@ from jax.typing import ArrayLike
 from jaxhq.kernels import random
 from jaxhq.kernels.fence import Fence
 
-# On a CPU, counting in SIMD lanes beats a scatter up to about this many rows of counts.
-PACKED_ROWS = 128
+# On a CPU, counting in SIMD lanes beats a scatter up to about this many rows of counts, and
+# no count then overflows its byte.
+PACKED_ROWS = 255
 
 
 class Stream(NamedTuple):
@@ -51,39 +52,46 @@ def period_counts(
     """
     rows, lanes = width * (2 if halves else 1), stream.draws.shape[0]
 
-    def targets() -> Array:
-        index = period_indices(stream, unit, length, width, fence)
+    def targets(positions: int) -> Array:
+        index = period_indices(stream, unit, length, positions, fence)
         if halves:
-            second = jnp.arange(width)[:, None] >= jnp.asarray(length) // 2
+            second = jnp.arange(positions)[:, None] >= jnp.asarray(length) // 2
             index = jnp.where(second, index + width, index)
         return index
 
     if fence.always is not None and rows <= PACKED_ROWS:
-        counts = _count_packed(fence(lambda: targets().astype(jnp.uint32) * 4), rows, fence)
+        runs = -(-width // 15)  # a field holds 15 at most
+        size = runs * -(-width // runs)
+
+        def bits() -> Array:
+            # Positions past the width point past the counts, and so add nothing.
+            spare = jnp.arange(size)[:, None] >= width
+            return jnp.where(spare, 2**20, targets(size) * 4).astype(jnp.uint32)
+
+        counts = _count_packed(fence(bits).reshape(runs, -1, lanes), rows, fence)
     else:
-        flat = fence(lambda: (targets() * lanes + jnp.arange(lanes, dtype=jnp.int32)).ravel())
+        flat = fence(lambda: (targets(width) * lanes + jnp.arange(lanes, dtype=jnp.int32)).ravel())
         counts = _count_scattered(flat, rows * lanes)
     return counts.reshape(-1, width, lanes)
 
 
 def _count_packed(bits: Array, rows: int, fence: Fence) -> Array:
-    """Count in four-bit fields, eight to a word; `bits` (T, B) is each index times four."""
+    """Count in four-bit fields, eight to a word; `bits` (runs, run, B) are 4 x the indices."""
     offset = 32 * jnp.arange(-(-rows // 8), dtype=jnp.uint32)[:, None]
-    field = 4 * jnp.arange(8, dtype=jnp.uint32)[:, None]
-    runs = -(-bits.shape[0] // 15)  # a field holds 15 at most
-    whole = bits.shape[0] // runs * runs
+    half = 4 * jnp.arange(2, dtype=jnp.uint32)[:, None]
+    byte = 8 * jnp.arange(4, dtype=jnp.uint32)[:, None, None]
 
     def add_runs() -> Array:
         # A shift past the word's end gives zero, so each index lands in exactly one word.
-        total = sum(1 << (bits[t : t + runs, None] - offset) for t in range(0, whole, runs))
-        if whole < bits.shape[0]:
-            run = jnp.arange(runs)[:, None, None]
-            rest = 1 << (bits[-runs:, None] - offset)
-            total += jnp.where(run >= runs + whole - bits.shape[0], rest, 0)
-        return jnp.asarray(total)
+        return jnp.asarray(sum(1 << (bits[:, t, None] - offset) for t in range(bits.shape[1])))
 
-    counts = jnp.asarray(sum((run[:, None] >> field) & 15 for run in fence(add_runs)))
-    return counts.reshape(-1, bits.shape[1])[:rows].astype(jnp.int32)
+    def add_bytes() -> Array:
+        # Every other field, widened to a byte, holds the sum of all the runs.
+        return jnp.asarray(sum((run[:, None] >> half) & 0x0F0F0F0F for run in nibbles))
+
+    nibbles = fence(add_runs)
+    counts = (fence(add_bytes)[:, None] >> byte) & 255  # (words, 4, 2, B)
+    return counts.reshape(-1, bits.shape[2])[:rows].astype(jnp.int32)
 
 
 def _count_scattered(flat: Array, size: int) -> Array:

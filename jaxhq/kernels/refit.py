@@ -25,7 +25,7 @@ Arrays = dict[str, Any]
 
 
 class Refitted(NamedTuple):
-    values: Array  # (B, M, n); with halves M triples: whole, first half, second half
+    values: Array  # (n, M, B); with halves M triples: whole, first half, second half
     redrawn: Array  # (B,) singular resamples that were drawn again
     failed: Array  # (B,) units that stayed singular and keep their own estimate
 
@@ -54,7 +54,7 @@ class Refit:
             )
             values = values.reshape(-1, *values.shape[2:])
             redrawn, failed = redrawn.sum(0), failed.sum(0)
-        return Refitted(values.transpose(2, 1, 0), redrawn, failed)
+        return Refitted(values, redrawn, failed)
 
     def _until_regular(
         self, units: Arrays, shared: Arrays, stream: Stream, fence: Fence

@@ -53,7 +53,7 @@ def test_flags_reach_the_estimator_and_the_table(data):
     ("suffix", "read"),
     [
         ("csv", pd.read_csv),
-        ("xlsx", pd.read_excel),
+        ("xlsx", lambda path: pd.read_excel(path, engine="openpyxl")),
         ("parquet", pd.read_parquet),
         ("json", lambda path: pd.DataFrame(json.loads(path.read_text()))),
     ],
@@ -129,3 +129,50 @@ def test_help_imports_nothing_heavy():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "click" in imported and not imported & {"jax", "pandas", "matplotlib"}
+
+
+def test_returns_with_a_file_of_factors(data):
+    returns = data.pivot(index="t", columns="id", values="y").add_prefix("fund ")
+    factors = data[data["id"] == 0].set_index("t")[["a", "b"]]
+    returns.to_csv("returns.csv")
+    factors[::-1].to_csv("factors.csv")
+    job = ["quantiles", "returns.csv", "--regressors", "factors.csv", "--draws", "60"]
+    fit = hq.quantiles(hq.Panel.from_wide(returns, factors), draws=60)
+    pd.testing.assert_frame_equal(printed(*job), fit.tidy())
+    excess = hq.Panel.from_wide(returns.sub(factors["b"], axis=0), factors, formula="a")
+    table = printed(*job, "I(value - b) ~ a", "--draws", "0")
+    pd.testing.assert_frame_equal(table, hq.quantiles(excess, draws=0).tidy())
+
+
+def test_years_as_columns(data):
+    data["t"] += 1990
+    data.pivot(index="id", columns="t", values="y").to_csv("years.csv")
+    flags = ["--wide", "periods", "--unit", "id", "--time", "year", "--draws", "0"]
+    fit = hq.quantiles("diff(y) ~ t", data, unit="id", time="t", draws=0)
+    table = printed("quantiles", "years.csv", "diff(value) ~ year", *flags)
+    pd.testing.assert_frame_equal(table.replace("year", "t"), fit.tidy())
+
+
+def test_estimates_from_a_file(data):
+    fit = expected(data)
+    pd.concat([fit.unit_estimates["a"], fit.unit_std_errors["a"].rename("se")], axis=1).to_csv(
+        "e.csv"
+    )
+    flags = "--estimates a --std-errors se --unit id --correction analytic --draws 0 --at a=-1,1"
+    model = hq.Estimates(fit.unit_estimates["a"], fit.unit_std_errors["a"])
+    table = hq.distribution(model, at=[-1, 1], correction="analytic", draws=0).tidy(rearrange=True)
+    found = printed("distribution", "e.csv", *flags.split(), "--rearrange")
+    pd.testing.assert_frame_equal(found, table)
+
+
+def test_resampling_flags(data):
+    fit = hq.moments(
+        "y ~ a + b",
+        data,
+        unit="id",
+        time="t",
+        draws=60,
+        resampling=hq.Resampling(block=2, common=True),
+    )
+    table = printed("moments", *JOB[1:], "--block", "2", "--common", "--uniform", "--plot", "m.png")
+    pd.testing.assert_frame_equal(table, fit.tidy(uniform=True))

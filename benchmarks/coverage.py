@@ -1,0 +1,107 @@
+"""Coverage of nominal 95% intervals in our own designs. Coefficients are standard normal.
+
+In the stochastic design they are drawn, and the target is the normal quantile. In the
+deterministic one they lie on the grid i / (N + 1), and the target is the grid's own quantile.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import signal, stats
+
+import jaxhq as hq
+from benchmarks.common import choose, covers, show, simulate
+
+TAU = (0.1, 0.3, 0.5, 0.7, 0.9)
+DESIGNS = ("stochastic", "deterministic")
+DRAWS = 199
+WARNINGS = {"bias": "bias", "common": "correlation_across_units", "block": "correlation_over_time"}
+
+
+class World(NamedTuple):
+    units: int
+    periods: int
+    noise: float = 1.0  # the standard deviation of a unit's own errors
+    terms: int = 1  # with more than one, the last is a slope on a standard normal regressor
+    shock: float = 0.0  # the standard deviation of a shock that is common to all units
+    serial: float = 0.0  # the errors' AR(1) coefficient
+
+    def draw(self, rng: np.random.Generator, design: str, tau: Any) -> tuple[hq.Panel, np.ndarray]:
+        """A panel, and the last term's true quantiles."""
+        theta, truth = rng.standard_normal((self.units, self.terms)), stats.norm.ppf(tau)
+        if design == "deterministic":
+            theta[:, -1] = stats.norm.ppf(np.arange(1, self.units + 1) / (self.units + 1))
+            truth = theta[np.ceil(self.units * np.array(tau) - 1e-9).astype(int) - 1, -1]
+        errors = self.noise * rng.standard_normal((self.units, self.periods))
+        if self.serial:
+            errors[:, 1:] *= np.sqrt(1 - self.serial**2)
+            errors = signal.lfilter([1], [1, -self.serial], errors)
+        errors += self.shock * rng.standard_normal(self.periods)
+        if self.terms == 1:
+            return hq.Panel.from_arrays(theta + errors), truth
+        x = rng.standard_normal((self.units, self.periods, self.terms))
+        x[..., 0] = 1
+        return hq.Panel.from_arrays(np.einsum("ntk,nk->nt", x, theta) + errors, x), truth
+
+
+def sample(rng: Any, seed: int, world: World, design: str, remedy: str, tau: Any = TAU) -> Any:
+    """Whether each interval covers, and the uniform band; any warning; and each of `WARNINGS`."""
+    panel, truth = world.draw(rng, design, tau)
+    fit = hq.quantiles(
+        panel,
+        tau=tau,
+        design=design,
+        draws=0 if "plug-in" in remedy else DRAWS,
+        seed=seed,
+        correction=next((name for name in ("jackknife", "analytic") if name in remedy), None),
+        resampling=hq.Resampling(
+            block="auto" if "block" in remedy else 1, common="common" in remedy
+        ),
+    )
+    checks = fit.diagnostics["checks"]
+    return [
+        *covers(fit.tidy()[-len(tau) :], truth),
+        np.nan if "plug-in" in remedy else covers(fit.tidy(uniform=True)[-len(tau) :], truth).all(),
+        any(check["serious"] for check in checks.values()),
+        *(checks[name]["serious"] for name in WARNINGS.values()),
+    ]
+
+
+def measure(
+    world: World, remedies: list[str], quick: bool, samples: int = 500, tau: Any = TAU
+) -> None:
+    if quick:
+        world, remedies, samples = world._replace(units=80), remedies[-1:], 4
+    columns = [*tau, "uniform", "warns", *WARNINGS]
+    rows = [
+        {"call": remedy, "design": design}
+        | dict(
+            zip(columns, simulate(sample, samples, world, design, remedy, tau).mean(0), strict=True)
+        )
+        for remedy in remedies
+        for design in DESIGNS[: 1 if "analytic" in remedy else 2]
+    ]
+    error = np.sqrt(0.95 * 0.05 / samples)
+    show(f"{world}: {samples} samples, {DRAWS} draws, Monte Carlo error {error:.3f}", rows)
+
+
+def large(quick: bool) -> None:
+    measure(World(10_000, 40, noise=2), ["plain", "analytic", "jackknife"], quick)
+
+
+def slope(quick: bool) -> None:
+    measure(World(10_000, 40, noise=2, terms=3), ["jackknife"], quick)
+
+
+def small(quick: bool) -> None:
+    deciles = tuple(np.arange(1, 10) / 10)
+    measure(World(80, 80), ["plain", "plug-in"], quick, 2000, deciles)
+
+
+def dependent(quick: bool) -> None:
+    measure(World(80, 80, shock=1), ["plain", "common", "common jackknife"], quick, 1000)
+    measure(World(80, 160, serial=0.5), ["plain", "block", "block jackknife"], quick, 1000)
+
+
+if __name__ == "__main__":
+    choose({"small": small, "dependent": dependent, "large": large, "slope": slope}, __doc__)
