@@ -14,9 +14,12 @@ if TYPE_CHECKING:
     from jaxhq.data.files import read
     from jaxhq.data.panel import Panel
     from jaxhq.engine.compute import Compute
+    from jaxhq.estimators.conditional_quantiles import conditional_quantiles
     from jaxhq.estimators.distribution import distribution
+    from jaxhq.estimators.fe_quantreg import fe_quantreg
     from jaxhq.estimators.moments import moments
     from jaxhq.estimators.quantiles import quantiles
+    from jaxhq.estimators.rank_coefficients import rank_coefficients
     from jaxhq.estimators.resampling import Resampling
 
 __version__ = "0.1.0"
@@ -28,9 +31,12 @@ __all__ = [
     "InputError",
     "Panel",
     "Resampling",
+    "conditional_quantiles",
     "distribution",
+    "fe_quantreg",
     "moments",
     "quantiles",
+    "rank_coefficients",
     "read",
 ]
 
@@ -42,6 +48,9 @@ _HOMES = {
     "Resampling": "estimators.resampling",
     "distribution": "estimators.distribution",
     "moments": "estimators.moments",
+    "conditional_quantiles": "estimators.conditional_quantiles",
+    "fe_quantreg": "estimators.fe_quantreg",
+    "rank_coefficients": "estimators.rank_coefficients",
     "quantiles": "estimators.quantiles",
     "read": "data.files",
 }

@@ -7,6 +7,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import optimize, sparse
 
 import jaxhq as hq
 from jaxhq.engine.precision import own_settings
@@ -111,3 +112,23 @@ def quantile_job(y, x, tau, draws, seed=0, method="inverted_cdf", **scheme):
                 quantile(values, share, method),
             )
     return estimate, replicates
+
+
+def check_loss(residuals, tau, weights=1):
+    return np.sum(weights * np.maximum(tau * residuals, (tau - 1) * residuals))
+
+
+def linear_programme(y, x, tau, weights=None, group=None):
+    """The exact quantile regression, with a dummy for each group: its loss and its slopes."""
+    rows, terms = x.shape
+    weights = np.ones(rows) if weights is None else weights
+    dummies = [] if group is None else [sparse.csr_array((np.ones(rows), (np.arange(rows), group)))]
+    design = sparse.hstack([sparse.csr_array(x), *dummies])
+    found = optimize.linprog(
+        np.concatenate([np.zeros(design.shape[1]), tau * weights, (1 - tau) * weights]),
+        A_eq=sparse.hstack([design, sparse.eye(rows), -sparse.eye(rows)]),
+        b_eq=y,
+        bounds=[(None, None)] * design.shape[1] + [(0, None)] * (2 * rows),
+    )
+    assert found.success
+    return found.fun, found.x[:terms]

@@ -23,17 +23,26 @@ def _subcommand(name: str, summary: str, *own: options.Decorator) -> click.Comma
         given = {flag: value for flag, value in flags.items() if value not in (None, ())}
         source = _taken(given, inputs.Inputs)
         wanted = _taken(given, outputs.Outputs) or outputs.Outputs()
-        wanted.check([source.file, source.regressors], bootstrap=given.get("draws") != 0)
+        other = given.get("characteristics")
+        wanted.check([source.file, source.regressors, other], bootstrap=given.get("draws") != 0)
         for argument, kind in (("compute", hq.Compute), ("resampling", hq.Resampling)):
             if settings := _taken(given, kind):
                 given[argument] = settings
-        model, _ = source.load()
+        model, table = source.load()
+        if "given" in given:
+            given["characteristics"] = source.read_other(other) if other else table
         wanted.deliver(getattr(hq, name)(model, **given))
 
     return command
 
 
-_OF_ESTIMATES = (inputs.estimates, options.design, options.correction, options.first_step)
+_OF_ESTIMATES = (
+    inputs.estimates,
+    options.design,
+    options.correction,
+    options.first_step,
+    options.resampling,
+)
 
 COMMANDS = [
     _subcommand(
@@ -69,5 +78,49 @@ COMMANDS = [
         jaxhq moments alphas.csv --estimates alpha --std-errors se --correction analytic
         """,
         *_OF_ESTIMATES,
+    ),
+    _subcommand(
+        "conditional_quantiles",
+        """Quantiles of the unit coefficients, given the units' characteristics.
+
+        \b
+        jaxhq conditional-quantiles states.csv "y ~ x" --unit state --given "C(region)"
+        """,
+        click.option("--given", required=True, help='Characteristics, as "size + age".'),
+        click.option("--characteristics", metavar="FILE", help="A table by unit, if not in FILE."),
+        options.tau,
+        inputs.estimates,
+        options.first_step,
+        options.resampling,
+    ),
+    _subcommand(
+        "rank_coefficients",
+        """The coefficients of the unit at each rank of the fitted outcome.
+
+        \b
+        jaxhq rank-coefficients oil.dta "y ~ oil" --unit country --x-star oil=0 --sets sets.csv
+        """,
+        options.tau,
+        options.x_star,
+        click.option(
+            "--bootstrap", type=click.Choice(["units", "exponential"]), help="[default: units]"
+        ),
+        click.option("--m", type=int, help="Units a draw. [default: all]"),
+        click.option(
+            "--sets", metavar="FILE", help="Write the joint confidence sets, as --out does."
+        ),
+    ),
+    _subcommand(
+        "fe_quantreg",
+        """Quantile regression of the outcome, with unit fixed effects.
+
+        \b
+        jaxhq fe-quantreg growth.csv "gdp ~ capital" --unit country --tau 0.25,0.5,0.75
+        """,
+        options.tau,
+        click.option(
+            "--bootstrap", type=click.Choice(["units", "time", "both"]), help="[default: units]"
+        ),
+        options.resampling,
     ),
 ]

@@ -65,12 +65,12 @@ def _block(ctx: click.Context, param: click.Parameter, value: str | None) -> int
     return int(value) if value and value.isdecimal() else value
 
 
-first_step = together(
-    click.option(
-        "--first-step",
-        type=click.Choice(["ols", "sd", "autocorrelation"]),
-        help="What to estimate for each unit. [default: ols]",
-    ),
+first_step = click.option(
+    "--first-step",
+    type=click.Choice(["ols", "sd", "autocorrelation"]),
+    help="What to estimate for each unit. [default: ols]",
+)
+resampling = together(
     click.option("--block", metavar="N|auto", callback=_block, help="Draw periods in blocks."),
     click.option(
         "--common", is_flag=True, default=None, help="Draw the same periods for all units."
@@ -93,6 +93,20 @@ at = click.option(
     metavar="[TERM=]LIST",
     callback=_points,
     help="The points, for all terms or for one; repeat it for others. [default: a grid]",
+)
+
+
+def _point(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> Any:
+    pairs = [value.rpartition("=")[::2] for value in values]
+    return {term: click.FLOAT(number, param, ctx) for term, number in pairs} or None
+
+
+x_star = click.option(
+    "--x-star",
+    multiple=True,
+    metavar="TERM=VALUE",
+    callback=_point,
+    help="Where units are compared; repeat it for other terms. [default: the means]",
 )
 bootstrap = together(
     click.option("--draws", type=int, help="Bootstrap draws; 0 for plug-in errors. [default: 999]"),

@@ -15,9 +15,8 @@ from jaxhq.errors import InputError
 from jaxhq.writing import check_destination, written_whole
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
-
-    from jaxhq.results.result import Result
 
 FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg")
 
@@ -50,6 +49,7 @@ class Outputs:
     rearrange: bool = False
     out: str | None = None
     plot: str | None = None
+    sets: str | None = None
 
     def check(self, files: Iterable[str | None], bootstrap: bool) -> None:
         """Refuse a bad request before any work is done. No output may replace one of `files`."""
@@ -59,10 +59,12 @@ class Outputs:
         inputs = [file for file in files if file]
         if self.out not in (None, "-"):
             check_output(self.out, WRITERS, inputs)
+        if self.sets is not None:
+            check_output(self.sets, WRITERS, inputs)
         if self.plot is not None:
             check_output(self.plot, FIGURES, inputs)
 
-    def deliver(self, fit: "Result") -> None:
+    def deliver(self, fit: Any) -> None:
         shown: Any = {n: getattr(self, n) for n in ("level", "interval", "uniform", "rearrange")}
         if self.out == "-":
             table = fit.tidy(null=self.null, **shown)
@@ -70,11 +72,17 @@ class Outputs:
         else:
             echo(str(fit.summary(null=self.null, **shown)))
             if self.out is not None:
-                with written_whole(self.out) as file:
-                    WRITERS[Path(self.out).suffix.lower()](fit.tidy(null=self.null, **shown), file)
+                write_table(fit.tidy(null=self.null, **shown), self.out)
+        if self.sets is not None:
+            write_table(fit.confidence_sets(self.level), self.sets)
         if self.plot is not None:
             without_windows()
             save_figure(fit.plot(**shown), self.plot)
+
+
+def write_table(table: "pd.DataFrame", path: str) -> None:
+    with written_whole(path) as file:
+        WRITERS[Path(path).suffix.lower()](table, file)
 
 
 def echo(text: str) -> None:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from math import inf
 from typing import TYPE_CHECKING, BinaryIO
 
 from jaxhq.errors import InputError, some, warn
@@ -50,7 +51,11 @@ def _json(table: "pd.DataFrame", file: BinaryIO) -> None:
 
 
 def _plain_rows(table: "pd.DataFrame") -> list[list[object]]:
-    return table.astype(object).where(table.notna(), None).to_numpy().tolist()
+    """Neither Excel nor JSON has an infinity or a tuple, so those become text."""
+    rows = table.astype(object).where(table.notna(), None).to_numpy().tolist()
+    return [
+        [str(c) if isinstance(c, tuple) or c in (inf, -inf) else c for c in row] for row in rows
+    ]
 
 
 def _labels(table: "pd.DataFrame") -> list[str]:

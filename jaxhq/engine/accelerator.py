@@ -14,7 +14,17 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxhq.engine.task import Block, Outcome, Task, add_totals, even_split, tiles_of
+from jaxhq.engine.task import (
+    Block,
+    Draw,
+    DrawStep,
+    Outcome,
+    Output,
+    Task,
+    add_totals,
+    even_split,
+    tiles_of,
+)
 from jaxhq.errors import InputError
 from jaxhq.kernels.periods import Stream
 from jaxhq.kernels.refit import Arrays, Refit
@@ -89,9 +99,7 @@ def fill_program(mesh: Mesh, kernel: Refit) -> Any:
 
 
 @cache
-def reduce_program(
-    mesh: Mesh, steps: tuple[tuple[Callable[..., Any], tuple[Any, ...]], ...]
-) -> Any:
+def reduce_program(mesh: Mesh, steps: tuple[tuple[bool, Any, Any], ...]) -> Any:
     """Run the second steps on a block, and give every device all that they keep."""
 
     def reduce(block: Block, tallies: Any, inputs: list[Any]) -> Outcome:
@@ -100,8 +108,11 @@ def reduce_program(
         if tallies is not None:
             redrawn, failed = lax.psum((tallies * block.live[:, None]).sum(0), "draws")
             totals = add_totals(totals, {"redrawn": redrawn, "failed": failed})
-        for (function, static), given in zip(steps, inputs, strict=True):
-            output = function(block._replace(totals=totals), given, *static)
+        for (by_draw, function, static), given in zip(steps, inputs, strict=True):
+            if by_draw:
+                output = _all_draws(function, block, given, static)
+            else:
+                output = function(block._replace(totals=totals), given, *static)
             totals = add_totals(totals, lax.psum(output.totals, "draws"))
             each |= lax.all_gather(output.each, "draws", tiled=True)
             if output.values is not None:
@@ -112,6 +123,11 @@ def reduce_program(
     return jax.jit(
         jax.shard_map(reduce, mesh=mesh, in_specs=specs, out_specs=_WHOLE, check_vma=False)
     )
+
+
+def _all_draws(function: Callable[..., Arrays], block: Block, inputs: Any, static: Any) -> Output:
+    one = jax.vmap(lambda *own: function(Draw(block.key, *own), inputs, *static))
+    return Output(one(block.draws, block.values))
 
 
 @cache
@@ -168,7 +184,9 @@ class AcceleratorRunner:
                 held = fill(held, tile, shared, draws, key, length)
                 tick(done / len(self.tiles))
             values, tallies = held
-        steps = tuple((step.function, step.static) for step in self.task.steps)
+        steps = tuple(
+            (isinstance(step, DrawStep), step.function, step.static) for step in self.task.steps
+        )
         outcome = reduce_program(self.mesh, steps)(
             Block(key, draws, live, values, totals), tallies, self.inputs
         )

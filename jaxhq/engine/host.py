@@ -11,6 +11,8 @@ from jaxhq.engine import threads
 from jaxhq.engine.precision import own_settings
 from jaxhq.engine.task import (
     Block,
+    Draw,
+    DrawStep,
     Outcome,
     Output,
     Refitting,
@@ -39,13 +41,21 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+@cache
+def compiled(function: Callable[..., Any], statics: int = 0) -> Callable[..., Any]:
+    """`function` for one CPU thread. Its first so many arguments are fixed when it compiles."""
+    return jax.jit(function, static_argnums=tuple(range(statics)), compiler_options=_OPTIONS)
+
+
 def _refit(kernel: Refit, batch: int, tile: Arrays, shared: Arrays, stream: Stream) -> Refitted:
     return kernel(tile, shared, stream, batch)
 
 
-@cache
-def _compiled_refit() -> Callable[..., Refitted]:
-    return jax.jit(_refit, static_argnums=(0, 1), compiler_options=_OPTIONS)
+def _draw_by_draw(function: Callable[..., Arrays], static: Any, draws: Draw, inputs: Any) -> Arrays:
+    def one(own: Any) -> Arrays:
+        return function(Draw(draws.key, *own), inputs, *static)
+
+    return jax.lax.map(one, (draws.number, draws.values))
 
 
 class _Call(NamedTuple):
@@ -80,6 +90,8 @@ class HostRunner:
         self.threads = max(1, min(threads.cores(), min(budget // 4, budget - held) // least))
         scratch = max(least, min(min(budget // 4, budget - held) // self.threads, 8 * CHUNK))
         most = min(LANES, (budget - scratch * self.threads) // held)
+        if not refitting:  # a block is then only a unit of progress, so a costly one is kept short
+            most = min(most, 8 * self.threads * max(1, CHUNK // task.scratch))
         self.size = even_split(draws, most, 32 if refitting else 1)
         chunk = max(1, min(min(scratch, CHUNK) // task.scratch, -(-self.size // self.threads)))
         self.chunk = _divisor(self.size, chunk)
@@ -129,7 +141,7 @@ class HostRunner:
             live = block.live[call.draws]
             stream: Any = (block.key, block.draws[call.draws], np.int32(0), length)
             with own_settings(self.device):
-                values, redrawn, failed = _compiled_refit()(
+                values, redrawn, failed = compiled(_refit, 2)(
                     refitting.kernel, call.batch, call.tile, call.shared, Stream(*stream)
                 )
                 self.values[call.draws, :, call.units] = np.asarray(values)[: call.real].T
@@ -140,13 +152,19 @@ class HostRunner:
         redrawn, failed = np.sum(threads.parallel(refit, self.calls, workers, tick), axis=0)
         return {"redrawn": redrawn, "failed": failed}
 
-    def _reduce(self, step: Step, block: Block) -> list[Output]:
+    def _reduce(self, step: Step | DrawStep, block: Block) -> list[Output]:
         def reduce(start: int) -> Output:
             rows = slice(start, start + self.chunk)
             values = self.values[rows] if self.task.refitting else None
             part = block._replace(draws=block.draws[rows], live=block.live[rows], values=values)
             with own_settings(self.device):
-                output = step.function(part, step.inputs, *step.static)
+                if isinstance(step, DrawStep):
+                    draws = Draw(part.key, part.draws, values)
+                    output = Output(
+                        compiled(_draw_by_draw, 2)(step.function, step.static, draws, step.inputs)
+                    )
+                else:
+                    output = step.function(part, step.inputs, *step.static)
                 if output.values is not None and output.values is not values:
                     self.values[rows] = output.values
                 return Output(*jax.tree.map(np.asarray, (output.each, output.totals)))

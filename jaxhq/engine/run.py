@@ -1,5 +1,6 @@
 """The engine: stream a task's draws in blocks, within a memory budget."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxhq.engine.accelerator import AcceleratorRunner
 from jaxhq.engine.compute import Compute, parse_bytes
-from jaxhq.engine.host import HostRunner
+from jaxhq.engine.host import HostRunner, compiled
 from jaxhq.engine.precision import own_settings
 from jaxhq.engine.progress import progress_bar
 from jaxhq.engine.task import Block, Outcome, Task
@@ -22,7 +23,7 @@ HOST_BUDGET = 1_000_000_000
 class Engine:
     """Runs the tasks of one estimator's call."""
 
-    def __init__(self, compute: Compute | None, seed: int) -> None:
+    def __init__(self, compute: Compute | None, seed: int, float64_only: bool = False) -> None:
         if not isinstance(compute, Compute | None):
             raise InputError(f"compute must be hq.Compute(...), not {compute!r}.")
         self.compute = compute or Compute()
@@ -56,6 +57,12 @@ class Engine:
     def settings(self) -> AbstractContextManager[None]:
         """For JAX calls outside a task: float64, on this engine's device."""
         return own_settings(self.device)
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Compile and call a JAX function on the device, and return NumPy arrays."""
+        with self.settings():
+            program = compiled(function) if self.on_host else jax.jit(function)
+            return jax.tree.map(np.asarray, program(*arguments))
 
     def run(self, task: Task, draws: int, only: np.ndarray | None = None) -> Outcome:
         """Run draws 0 to `draws` - 1, or `only` some of them on the same compiled programs."""

@@ -1,6 +1,6 @@
 """What an estimator hands to the engine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -33,6 +33,22 @@ class Step(NamedTuple):
 
     function: Callable[..., Output]
     inputs: Any = None  # arrays, in tuples or dicts
+    static: tuple[Any, ...] = ()
+
+
+class Draw(NamedTuple):
+    """One draw, as a `DrawStep` sees it."""
+
+    key: AnyArray  # (3,)
+    number: AnyArray  # ()
+    values: AnyArray  # (M, N), as in a block
+
+
+class DrawStep(NamedTuple):
+    """A JAX `function(draw, inputs, *static)` that returns the arrays to keep of one draw."""
+
+    function: Callable[..., Arrays]
+    inputs: Any = None
     static: tuple[Any, ...] = ()
 
 
@@ -80,7 +96,7 @@ class Refitting:
 class Task:
     """A bootstrap: refit the units if need be, then reduce each draw by `steps` in turn."""
 
-    steps: list[Step]
+    steps: Sequence[Step | DrawStep]
     scratch: int  # bytes that the steps need for one draw
     kept: int  # bytes that they keep of one draw
     refitting: Refitting | None = None

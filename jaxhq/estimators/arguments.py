@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxhq.data.estimates import Estimates
 from jaxhq.data.panel import Panel
 from jaxhq.errors import InputError, check_choice, check_count, some
+from jaxhq.estimators.resampling import Resampling
 from jaxhq.limits import MAX_DRAWS, MAX_POINTS
 from jaxhq.results.findings import DESIGNS
 
@@ -33,6 +35,8 @@ def as_panel(model: Any, data: Any, unit: Columns, time: str | None) -> Panel:
                 'unit="firm", time="year").'
             )
         return Panel.from_frame(model, data, unit=unit, time=time)
+    if isinstance(model, Estimates):
+        raise InputError("This method needs raw data. Pass a formula or a Panel, not Estimates.")
     if not isinstance(model, Panel):
         raise InputError(
             f'The first argument must be a formula such as "y ~ x", or a Panel, not '
@@ -84,3 +88,22 @@ def check_draws(draws: object) -> int:
     if count == 1:
         raise InputError("One draw has no spread. Use draws=999, say.")
     return count
+
+
+def check_resampling(resampling: object, draws: int) -> Resampling:
+    if not isinstance(resampling, Resampling | None):
+        raise InputError(f"resampling must be hq.Resampling(...), not {resampling!r}.")
+    if not draws and resampling not in (None, Resampling()):
+        raise InputError(
+            "Plug-in standard errors (draws=0) take periods and units as independent. For "
+            "dependent data use the bootstrap, with draws=999, say."
+        )
+    return resampling or Resampling()
+
+
+def check_block(block: int, periods: float) -> None:
+    if block > max(periods / 2, 1):
+        raise InputError(
+            f"block={block} is more than half of a typical unit's {periods:.4g} periods, so the "
+            'draws would hardly differ. Use a shorter one, or block="auto".'
+        )

@@ -34,7 +34,7 @@ def _over_errors(size: np.ndarray, std_errors: Iterable[np.ndarray]) -> np.ndarr
     return np.max([size / np.where(e > 1e-9 * size, e, np.inf) for e in std_errors], axis=(0, 2))
 
 
-def bias(job: Job, exposure: Exposure) -> Check:
+def bias(job: Job, exposure: Exposure, cure: str | None = None) -> Check:
     ratios = {d: _over_errors(np.abs(exposure.bias), [e]) for d, e in exposure.std_errors.items()}
     worst = np.max(list(ratios.values()), axis=0)
     size = f"up to about {worst.max():.1f} standard errors"
@@ -42,18 +42,21 @@ def bias(job: Job, exposure: Exposure) -> Check:
     if worst.max() <= BIAS:
         return Check("bias", False, f"{subject}: {size}.")
     designs = " and ".join(d for d, ratio in ratios.items() if ratio.max() > BIAS)
-    if job.correction is None:
-        cure = f'Use correction="{"jackknife" if job.fits.refitting else "analytic"}".'
-    elif job.correction == "analytic" and job.fits.refitting:
-        cure = 'Try correction="jackknife"; beyond that, only longer series help.'
-    else:
-        cure = "Only longer series (min_periods) or fewer terms help."
+    cure = cure or _bias_cure(job)
     return Check(
         "bias",
         True,
         f"{subject} is {size} for {_named(job, worst > BIAS)}, so {designs} intervals are "
         f"off centre. {cure}",
     )
+
+
+def _bias_cure(job: Job) -> str:
+    if job.correction is None:
+        return f'Use correction="{"jackknife" if job.fits.refitting else "analytic"}".'
+    if job.correction == "analytic" and job.fits.refitting:
+        return 'Try correction="jackknife"; beyond that, only longer series help.'
+    return "Only longer series (min_periods) or fewer terms help."
 
 
 def signal(job: Job, noise: Noise) -> Check:

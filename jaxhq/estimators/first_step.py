@@ -12,6 +12,8 @@ from jaxhq.engine.task import Refitting, UnitGroup
 from jaxhq.errors import InputError, some, warn
 from jaxhq.estimators.unit_model import UnitModel
 
+LACKING = "a characteristic is missing"
+
 
 @dataclass(frozen=True)
 class UnitFits:
@@ -19,6 +21,7 @@ class UnitFits:
 
     subject: str  # what was fitted, in words
     units: pd.Index  # (N,)
+    kept: np.ndarray  # which of the units that were given these are
     terms: tuple[str, ...]  # (M,)
     values: np.ndarray  # (M, N)
     std_errors: np.ndarray  # (M, N)
@@ -52,16 +55,21 @@ class UnitFits:
         }
 
 
-def fit_units(model: UnitModel, halves: bool = False) -> UnitFits:
+def fit_units(
+    model: UnitModel, halves: bool = False, lacking: np.ndarray | None = None
+) -> UnitFits:
     """With `halves`, fit each half of a unit's periods too; all three fits must succeed."""
     panel = model.panel
     least = max(model.least, 2 * (model.least - 1) * halves, panel._min_periods)
-    reasons = [*model.reasons, f"it has fewer than {least:,} complete periods"]
+    reasons = [*model.reasons, LACKING, f"it has fewer than {least:,} complete periods"]
     fault = np.full(len(panel._units), len(reasons) - 1)
+    usable = panel._lengths >= least
+    if lacking is not None:
+        fault[lacking], usable = len(reasons) - 2, usable & ~lacking
     fitted = []
     for group in panel._groups:
-        if (long_enough := group.lengths >= least).any():
-            group = group if long_enough.all() else group.select(long_enough)
+        if (chosen := usable[group.units]).any():
+            group = group if chosen.all() else group.select(chosen)
             fitted.append((group, model.fit(group, halves)))
             fault[group.units] = fitted[-1][1].fault
     dropped = leave_out(panel._units, fault, reasons)
@@ -88,6 +96,7 @@ def fit_units(model: UnitModel, halves: bool = False) -> UnitFits:
         if model.terms == panel._terms
         else f"{terms} of {panel._outcome}",
         panel._units[kept],
+        kept,
         model.terms,
         values[:outputs],
         std_errors,
@@ -101,11 +110,12 @@ def fit_units(model: UnitModel, halves: bool = False) -> UnitFits:
     )
 
 
-def given_fits(given: Estimates) -> UnitFits:
-    kept = ~np.isnan(given._values + given._std_errors).any(axis=1)
-    dropped = leave_out(
-        given._units, -kept.astype(int), ["an estimate or a standard error is missing"]
-    )
+def given_fits(given: Estimates, lacking: np.ndarray | None) -> UnitFits:
+    fault = np.where(np.isnan(given._values + given._std_errors).any(axis=1), 0, -1)
+    if lacking is not None:
+        fault[lacking] = 1
+    reasons = ["an estimate or a standard error is missing", LACKING]
+    kept, dropped = fault < 0, leave_out(given._units, fault, reasons)
     values, std_errors = (
         np.ascontiguousarray(a[kept].T) for a in (given._values, given._std_errors)
     )
@@ -113,7 +123,16 @@ def given_fits(given: Estimates) -> UnitFits:
     lengths = np.full(sizes["units"], np.inf)
     subject = ", ".join(given._terms)
     return UnitFits(
-        subject, given._units[kept], given._terms, values, std_errors, lengths, 1, dropped, sizes
+        subject,
+        given._units[kept],
+        kept,
+        given._terms,
+        values,
+        std_errors,
+        lengths,
+        1,
+        dropped,
+        sizes,
     )
 
 

@@ -53,33 +53,28 @@ def prepare(
     first_step: FirstStep,
     resampling: Resampling | None,
     compute: Compute | None,
+    lacking: np.ndarray | None = None,  # (N,) units with no characteristics, to be left out
 ) -> Job:
     draws = arguments.check_draws(draws)
     check_choice("correction", correction, (None, "jackknife", "analytic"))
     if not callable(first_step):
         check_choice("first_step", first_step, ("ols", "sd", "autocorrelation"))
-    if not isinstance(resampling, Resampling | None):
-        raise InputError(f"resampling must be hq.Resampling(...), not {resampling!r}.")
-    scheme, given = resampling or Resampling(), isinstance(source[0], Estimates)
-    _refuse_combinations(given, draws, correction, first_step, scheme)
+    scheme, given = arguments.check_resampling(resampling, draws), isinstance(source[0], Estimates)
+    _refuse_combinations(given, correction, first_step, scheme)
     designs = _designs(design, given, draws, correction)
     engine = Engine(compute, seed)
     if given:
         arguments.refuse_data("hq.Estimates", *source[1:])
-        return Job(engine, given_fits(source[0]), designs, draws, correction)
+        return Job(engine, given_fits(source[0], lacking), designs, draws, correction)
 
     model = _unit_model(arguments.as_panel(*source), engine, first_step)
-    fits = fit_units(model, correction == "jackknife")
+    fits = fit_units(model, correction == "jackknife", lacking)
     assert fits.refitting is not None
     calendar = len(model.panel._periods)
     found = dependence.measure(model, fits.refitting.groups, calendar)
     typical = float(np.median(fits.lengths))
     block = dependence.block_length(found, typical) if scheme.block == "auto" else int(scheme.block)
-    if block > max(typical / 2, 1):
-        raise InputError(
-            f"block={block} is more than half of a typical unit's {typical:g} periods, so the "
-            'draws would hardly differ. Use a shorter one, or block="auto".'
-        )
+    arguments.check_block(block, typical)
     refitting = _under_scheme(fits.refitting, block, calendar if scheme.common else 0)
     fits = replace(fits, refitting=refitting)
     if first_step != "ols":
@@ -88,7 +83,7 @@ def prepare(
 
 
 def _refuse_combinations(
-    given: bool, draws: int, correction: str | None, first_step: FirstStep, scheme: Resampling
+    given: bool, correction: str | None, first_step: FirstStep, scheme: Resampling
 ) -> None:
     if given and correction == "jackknife":
         raise InputError(
@@ -102,11 +97,6 @@ def _refuse_combinations(
         raise InputError(
             "The analytic correction needs unbiased unit estimates with valid standard errors, "
             'which rules out "sd", "autocorrelation" and blocks. Use correction="jackknife".'
-        )
-    if not draws and scheme != Resampling():
-        raise InputError(
-            "Plug-in standard errors (draws=0) take periods and units as independent. For "
-            "dependent data use the bootstrap, with draws=999, say."
         )
 
 

@@ -49,6 +49,10 @@ class Noise(NamedTuple):
         spread = np.sqrt(1 + (self.bandwidth / self._unit) ** 2)
         return -(1 - self.share) / 2 * z * density(z / spread) / spread**3
 
+    def quantile_errors(self, levels: np.ndarray, units: int) -> np.ndarray:
+        """The standard errors (M, Q) of sample quantiles."""
+        return self.spread * np.sqrt(levels * (1 - levels) / units) / density(_inverse(levels))
+
     def quantile_bias(self, plain: np.ndarray) -> np.ndarray:
         """(M, Q), where the uncorrected quantiles are `plain`."""
         z, stretch = self.standardised(plain), 1 - np.sqrt(self.share)
@@ -72,9 +76,11 @@ class Noise(NamedTuple):
         )
 
 
-def measure_noise(job: Job, bandwidth: bool = True) -> Noise:
+def measure_noise(job: Job, bandwidth: bool = True, values: np.ndarray | None = None) -> Noise:
+    """Of the job's unit estimates, or of `values` (M, N) that have the same noise."""
     rows, smooth = [], bandwidth and job.correction == "analytic"
-    for values, errors in zip(job.fits.values, job.fits.std_errors, strict=True):
+    estimates = job.fits.values if values is None else values
+    for values, errors in zip(estimates, job.fits.std_errors, strict=True):
         low, median, high = np.quantile(values, [0.25, 0.5, 0.75])
         limit = WILD * max((high - low) / 1.349, np.median(errors)) or np.inf
         tame = (np.abs(values - median) <= limit) & (errors <= limit)

@@ -75,3 +75,10 @@ class LeastSquares:
 
     def scores(self, units: Arrays) -> np.ndarray:
         return (units["back"] @ units["basis"]) * units["residuals"][:, None].astype(np.float64)
+
+    def combination_errors(self, units: Arrays, point: np.ndarray) -> np.ndarray:
+        """HC1 standard errors (n,) of each unit's fitted value at `point` (K,); NaN where T = K."""
+        loadings = (units["scale"] * point)[:, None] @ units["back"]
+        pulls = (loadings @ units["basis"])[:, 0] * units["residuals"]
+        spare = units["length"] - len(self.terms)
+        return np.sqrt((pulls**2).sum(1) * units["length"] / np.where(spare > 0, spare, np.nan))

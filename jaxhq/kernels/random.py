@@ -64,6 +64,13 @@ def four_indices(word: Array, bound: ArrayLike) -> Array:
 
 
 @partial(jax.jit, static_argnames=("units", "size"))
-def unit_indices(key: Array, draws: Array, units: int, size: int) -> Array:
+def unit_indices(key: Array, draws: Array, units: int, size: int, attempt: ArrayLike = 0) -> Array:
     """`size` of the `units` units, with replacement, for each draw: (B, size)."""
-    return one_index(words(key, UNIT_STREAM, 0, draws[:, None], jnp.arange(size)), units)
+    return one_index(words(key, UNIT_STREAM, attempt, draws[:, None], jnp.arange(size)), units)
+
+
+@jax.jit
+def exponentials(key: Array, draws: Array, units: Array) -> Array:
+    """An Exp(1) weight for each of `units` (N,) in each draw: (B, N)."""
+    bits = words(key, WEIGHT_STREAM, 0, draws[:, None], units) >> 12
+    return -jnp.log((bits.astype(jnp.float64) + 0.5) / 2**52)

@@ -104,3 +104,27 @@ def plot_units(found: Findings, terms: Sequence[str], level: float) -> Figure:
             bars + 1, values[bars] - half, values[bars] + half, LIGHT, label=label, zorder=1
         )
     return finish(figure)
+
+
+def plot_sets(sets: pd.DataFrame, terms: Sequence[str], label: str) -> Figure:
+    """Each unit's confidence set, around its estimate at its expected rank."""
+    figure, axes = panels(terms, "Rank $u$", "Coefficient")
+    for panel, term in zip(axes, terms, strict=True):
+        rows = sets[sets["term"] == term]
+        expected = rows["rank"] / (len(rows) + 1)
+        panel.plot(
+            expected, rows["estimate"], "k.", ms=3, label="Estimate", rasterized=len(rows) > 1e4
+        )
+        rows = rows.iloc[:: -(-len(rows) // MOST_BARS)]
+        shown = label + f" ({len(rows):,} evenly ranked units)" * (len(rows) < len(expected))
+        edges = rows[["conf_low", "conf_high"]].to_numpy()
+        # An infinite side runs to the edge of the others.
+        low, high = edges.clip(
+            *np.quantile([*edges[np.isfinite(edges)], *rows["estimate"]], [0, 1])
+        ).T
+        look: dict[str, Any] = {"color": (DARK, 0.08), "edgecolor": (DARK, 0.6), "linewidth": 0.5}
+        width = rows["u_high"] - rows["u_low"]
+        panel.use_sticky_edges = False
+        panel.bar(rows["u_low"], high - low, width, low, align="edge", label=shown, **look)
+        panel.set_xlim(0, 1)
+    return finish(figure)

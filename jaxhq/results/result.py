@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
@@ -21,6 +21,7 @@ class Result:
     """Estimates with their intervals. It never changes: each member gives a fresh copy."""
 
     _found: Findings
+    _KINDS: ClassVar[tuple[str, ...]] = ("curves", "units")
 
     def tidy(
         self,
@@ -109,16 +110,18 @@ class Result:
             By default all.
         kind : {"curves", "units"}
             The estimates with their bands, or the sorted unit estimates with their own intervals.
+            Coefficients by rank also have their joint "rectangles" and "intervals".
         level, interval, uniform, rearrange
             As for `tidy`.
         """
         from jaxhq.results import plots
 
-        check_choice("kind", kind, ("curves", "units"))
+        check_choice("kind", kind, self._KINDS)
         shown = self._terms(terms)
-        if kind == "units":
-            self._table("unit_estimates")
-            return plots.plot_units(self._found, shown, check_level(level))
+        if kind != "curves":
+            if interval or uniform or rearrange:
+                raise InputError('interval, uniform and rearrange serve kind="curves" only.')
+            return self._own_plot(kind, shown, check_level(level))
         table = self.tidy(level, interval, uniform, rearrange=rearrange)
         table = pd.concat([table[table["term"] == term] for term in shown])
         band = f"{100 * level:g}% {'uniform band' if uniform else 'interval'}"
@@ -153,6 +156,11 @@ class Result:
             pd.MultiIndex.from_frame(self._found.keys),
             copy=True,
         )
+
+    def _own_plot(self, kind: str, terms: Sequence[str], level: float) -> "Figure":
+        from jaxhq.results.plots import plot_units
+
+        return plot_units(self._found, terms, level)
 
     def _table(self, name: str) -> pd.DataFrame:
         return self._found.tables[name].copy()

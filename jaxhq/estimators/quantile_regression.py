@@ -1,0 +1,97 @@
+"""What the estimators that solve quantile regressions share."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhq.engine.run import Engine
+from jaxhq.engine.task import Task
+from jaxhq.errors import InputError
+from jaxhq.estimators.report import Check
+from jaxhq.kernels import order
+from jaxhq.kernels.least_squares import factor
+from jaxhq.kernels.random import ATTEMPTS
+
+# The duality gap at which a solve stops, beside the loss.
+ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE = 1e-11, 1e-8
+
+
+class Whitened(NamedTuple):
+    x: np.ndarray  # (R, K) orthogonal columns with a mean square of 1
+    back: np.ndarray  # (K, K) takes their coefficients to those of the columns as given
+    fault: int  # the first column that is collinear with those before it, or -1
+
+
+def whiten(x: np.ndarray) -> Whitened:
+    rows = len(x)
+    found = factor(np.zeros((1, rows)), x[None], np.array([rows]))
+    return Whitened(found.basis[0].T * rows**0.5, found.inverse[0] * rows**0.5, int(found.fault[0]))
+
+
+def typical_size(deviations: np.ndarray) -> float:
+    """A scale that neither outliers nor ties at zero can spoil."""
+    sizes = np.abs(deviations[deviations != 0])
+    return float(np.median(sizes)) if len(sizes) else 1.0
+
+
+def require_convergence(converged: np.ndarray, levels: np.ndarray) -> None:
+    """`converged` is (..., Q)."""
+    if len(failed := levels[~converged.reshape(-1, len(levels)).all(0)]):
+        raise InputError(
+            f"The quantile regression did not converge at tau={failed[0]:g}. Look for extreme "
+            "outliers or nearly collinear regressors, or choose a tau nearer to the centre."
+        )
+
+
+def bootstrap(
+    engine: Engine, task: Callable[[int], Task], draws: int
+) -> tuple[np.ndarray, list[Check]]:
+    """The `solutions` (B, ...) of `task(attempt)`, which also keeps `identified`, `converged`.
+
+    A singular resample is drawn again. A draw that has no solution is left out, and reported.
+    """
+    each = engine.run(task(0), draws).each
+    for attempt in range(1, ATTEMPTS):
+        if not len(singular := np.flatnonzero(~each["identified"])):
+            break
+        engine.singular["redrawn_resamples"] += len(singular)
+        for name, rows in engine.run(task(attempt), draws, only=singular).each.items():
+            each[name][singular] = rows
+    solved = each["identified"] & each["converged"]
+    singular_draws, lost = int((~each["identified"]).sum()), int((~solved).sum())
+    engine.singular["failed_resamples"] += singular_draws
+    message = (
+        f"{lost:,} of the {draws:,} draws have no solution and are left out: {singular_draws:,} "
+        f"stayed singular, and {lost - singular_draws:,} did not converge. Drop or merge "
+        "regressors that rest on a few units or rows, and look for extreme outliers."
+    )
+    if solved.sum() < 2:
+        raise InputError(message)
+    return each["solutions"][solved], [Check("unsolved_draws", True, message)] * (lost > 0)
+
+
+def sandwich_errors(
+    x: np.ndarray, residuals: np.ndarray, level: float, back: np.ndarray, group: np.ndarray | None
+) -> np.ndarray:
+    """Powell's kernel standard errors (K,); with a `group` (R,), those of Kato and others."""
+    from scipy.special import ndtri
+
+    reach = min(order.hall_sheather(np.array([level]), len(x))[0], level / 2, (1 - level) / 2)
+    quartiles = np.quantile(residuals, [0.25, 0.75])
+    spread = min(residuals.std(), (quartiles[1] - quartiles[0]) / 1.349 or np.inf)
+    if not spread:
+        return np.zeros(len(back))
+    width = spread * (ndtri(level + reach) - ndtri(level - reach))
+    kernel = np.exp(-((residuals / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+    kernel = kernel.clip(1e-200)  # a group far from its quantile still has a mean
+    if group is not None:
+        sums = np.column_stack([np.bincount(group, kernel * column) for column in x.T])
+        x = x - (sums / np.bincount(group, kernel)[:, None])[group]
+    influence = x @ np.linalg.solve((x.T * kernel) @ x, back.T)
+    return np.sqrt(level * (1 - level) * (influence**2).sum(0))
+
+
+def solver_bytes(shapes: Sequence[tuple[int, ...]]) -> int:
+    """An upper estimate of one solve's scratch, for regressors of these `shapes` (K, T, n)."""
+    return sum(8 * (4 * terms + 24) * rows * groups for terms, rows, groups in shapes)
