@@ -7,6 +7,7 @@ deterministic one they lie on the grid i / (N + 1), and the target is the grid's
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import signal, stats
 
 import jaxhq as hq
@@ -103,5 +104,24 @@ def dependent(quick: bool) -> None:
     measure(World(80, 160, serial=0.5), ["plain", "block", "block jackknife"], quick, 1000)
 
 
+def conditional_sample(rng: Any, seed: int, units: int, periods: int) -> np.ndarray:
+    """A unit's mean is its size, plus 0.5 if it is listed, plus a standard normal."""
+    firms = pd.DataFrame({"size": rng.standard_normal(units), "listed": rng.random(units) < 0.5})
+    means = firms["size"] + 0.5 * firms["listed"] + rng.standard_normal(units)
+    panel = hq.Panel.from_arrays(means.to_numpy()[:, None] + rng.standard_normal((units, periods)))
+    fit = hq.conditional_quantiles(
+        panel, given="size + listed", characteristics=firms, tau=TAU, draws=DRAWS, seed=seed
+    )
+    truth = [*stats.norm.ppf(TAU), *np.repeat([1, 0.5], len(TAU))]
+    return covers(fit.tidy(), truth).reshape(-1, len(TAU))
+
+
+def conditional(quick: bool) -> None:
+    samples = 4 if quick else 1000
+    table = pd.DataFrame(simulate(conditional_sample, samples, 200, 80).mean(0), columns=TAU)
+    table.insert(0, "characteristic", ["Intercept", "size", "listed"])
+    show(f"Conditional quantiles, N = 200, T = 80: {samples} samples, {DRAWS} draws", table)
+
+
 if __name__ == "__main__":
-    choose({"small": small, "dependent": dependent, "large": large, "slope": slope}, __doc__)
+    choose({part.__name__: part for part in (small, dependent, large, slope, conditional)}, __doc__)

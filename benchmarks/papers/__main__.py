@@ -1,7 +1,9 @@
 """Rerun the papers' simulations, and print our figures beside theirs with Monte Carlo errors."""
 
 from benchmarks.common import choose
-from benchmarks.papers import galvao_hounyo_lin, jochmans_weidner
+from benchmarks.papers import galvao_hounyo_lin, jochmans_weidner, kato, liu
+
+PAPERS = {"galvao": galvao_hounyo_lin, "jochmans": jochmans_weidner, "kato": kato, "liu": liu}
 
 if __name__ == "__main__":
-    choose({"galvao": galvao_hounyo_lin.run, "jochmans": jochmans_weidner.run}, __doc__)
+    choose({name: paper.run for name, paper in PAPERS.items()}, __doc__)
