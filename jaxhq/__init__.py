@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxhq.estimators.quantiles import quantiles
     from jaxhq.estimators.rank_coefficients import rank_coefficients
     from jaxhq.estimators.resampling import Resampling
+    from jaxhq.results.loading import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "conditional_quantiles",
     "distribution",
     "fe_quantreg",
+    "load",
     "moments",
     "quantiles",
     "rank_coefficients",
@@ -53,6 +55,7 @@ _HOMES = {
     "rank_coefficients": "estimators.rank_coefficients",
     "quantiles": "estimators.quantiles",
     "read": "data.files",
+    "load": "results.loading",
 }
 
 if not TYPE_CHECKING:

@@ -1,5 +1,6 @@
 """Write a file whole or not at all."""
 
+import glob
 import os
 import secrets
 from collections.abc import Iterator
@@ -52,6 +53,15 @@ def written_whole(path: FilePath) -> Iterator[BinaryIO]:
             "another place."
         ) from error
     finally:
+        partial.unlink(missing_ok=True)
+
+
+def remove_partial_files(path: FilePath) -> None:
+    """Clear away what killed writers of `path` left."""
+    target = check_destination(path)
+    for partial in target.parent.glob(
+        f".{glob.escape(target.name[:100])}.{'[0-9a-f]' * 8}.partial"
+    ):
         partial.unlink(missing_ok=True)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from jaxhq import __version__
+from jaxhq.cli.check import check
 from jaxhq.cli.demo import demo
 from jaxhq.cli.estimators import COMMANDS
 from jaxhq.errors import InputError
@@ -40,5 +41,5 @@ def main() -> None:
     """
 
 
-for command in (demo, *COMMANDS):
+for command in (demo, check, *COMMANDS):
     main.add_command(command)

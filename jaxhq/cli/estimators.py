@@ -24,7 +24,8 @@ def _subcommand(name: str, summary: str, *own: options.Decorator) -> click.Comma
         source = _taken(given, inputs.Inputs)
         wanted = _taken(given, outputs.Outputs) or outputs.Outputs()
         other = given.get("characteristics")
-        wanted.check([source.file, source.regressors, other], bootstrap=given.get("draws") != 0)
+        files = [source.file, source.regressors, other, given.get("checkpoint")]
+        wanted.check(files, bootstrap=given.get("draws") != 0)
         for argument, kind in (("compute", hq.Compute), ("resampling", hq.Resampling)):
             if settings := _taken(given, kind):
                 given[argument] = settings

@@ -61,7 +61,7 @@ rearrange = click.option(
 )
 
 
-def _block(ctx: click.Context, param: click.Parameter, value: str | None) -> int | str | None:
+def _count_or_word(ctx: click.Context, param: click.Parameter, value: str | None) -> Any:
     return int(value) if value and value.isdecimal() else value
 
 
@@ -71,7 +71,9 @@ first_step = click.option(
     help="What to estimate for each unit. [default: ols]",
 )
 resampling = together(
-    click.option("--block", metavar="N|auto", callback=_block, help="Draw periods in blocks."),
+    click.option(
+        "--block", metavar="N|auto", callback=_count_or_word, help="Draw periods in blocks."
+    ),
     click.option(
         "--common", is_flag=True, default=None, help="Draw the same periods for all units."
     ),
@@ -112,5 +114,17 @@ bootstrap = together(
     click.option("--draws", type=int, help="Bootstrap draws; 0 for plug-in errors. [default: 999]"),
     click.option("--seed", type=int, help="The seed of the draws. [default: 0]"),
     click.option("--memory", metavar="SIZE", help="The bootstrap's working memory, such as 2GB."),
+    click.option(
+        "--dtype",
+        type=click.Choice(["float32", "float64"]),
+        help="Of the refits. [default: float32 on a GPU whose float64 is slow]",
+    ),
+    click.option(
+        "--devices",
+        metavar="cpu|gpu|all|N",
+        callback=_count_or_word,
+        help="Where to run. [default: one GPU, or else the CPU]",
+    ),
+    click.option("--checkpoint", metavar="FILE", help="Keep the draws here, and resume from it."),
     click.option("--progress/--no-progress", default=None, help="[default: on long runs]"),
 )

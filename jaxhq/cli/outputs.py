@@ -1,6 +1,5 @@
 """From a result to the terminal and to files."""
 
-import os
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -37,6 +36,7 @@ options = together(
         help=f"Write the table as {', '.join(WRITERS)}; - writes CSV to standard output.",
     ),
     click.option("--plot", metavar="FILE", help=f"Draw the figure as {', '.join(FIGURES)}."),
+    click.option("--save", metavar="FILE", help="Save the whole result, for hq.load."),
 )
 
 
@@ -50,21 +50,24 @@ class Outputs:
     out: str | None = None
     plot: str | None = None
     sets: str | None = None
+    save: str | None = None
 
     def check(self, files: Iterable[str | None], bootstrap: bool) -> None:
         """Refuse a bad request before any work is done. No output may replace one of `files`."""
         from jaxhq.results.intervals import check_request
 
         check_request(self.level, self.interval, self.uniform, self.null, bootstrap)
-        inputs = [file for file in files if file]
-        if self.out not in (None, "-"):
-            check_output(self.out, WRITERS, inputs)
-        if self.sets is not None:
-            check_output(self.sets, WRITERS, inputs)
-        if self.plot is not None:
-            check_output(self.plot, FIGURES, inputs)
+        taken = [file for file in files if file]
+        out = None if self.out == "-" else self.out
+        kinds = (out, WRITERS), (self.sets, WRITERS), (self.plot, FIGURES), (self.save, None)
+        for path, suffixes in kinds:
+            if path is not None:
+                check_output(path, suffixes, taken)
+                taken.append(path)
 
     def deliver(self, fit: Any) -> None:
+        if self.save is not None:
+            fit.save(self.save)
         shown: Any = {n: getattr(self, n) for n in ("level", "interval", "uniform", "rearrange")}
         if self.out == "-":
             table = fit.tidy(null=self.null, **shown)
@@ -91,12 +94,16 @@ def echo(text: str) -> None:
     click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
-def check_output(path: str, suffixes: Iterable[str], inputs: Iterable[str] = ()) -> None:
-    if Path(path).suffix.lower() not in suffixes:
+def check_output(path: str, suffixes: Iterable[str] | None, taken: Iterable[str] = ()) -> None:
+    if suffixes is not None and Path(path).suffix.lower() not in suffixes:
         raise InputError(f"Cannot tell which format {path} is. End it in {', '.join(suffixes)}.")
     target = check_destination(path)
-    if target.exists() and any(os.path.exists(name) and target.samefile(name) for name in inputs):
-        raise InputError(f"Writing {path} would replace the data. Choose another name.")
+    for other in (Path(name).expanduser().resolve() for name in taken):
+        if other == target or (target.exists() and other.exists() and target.samefile(other)):
+            raise InputError(
+                f"Writing {path} would replace the data, or another file that this command uses. "
+                "Choose another name."
+            )
 
 
 def without_windows() -> None:

@@ -1,10 +1,15 @@
 """How a job may use the machine."""
 
+import os
 import re
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
+
+import numpy as np
 
 from jaxhq.errors import InputError
+from jaxhq.writing import FilePath
 
 _POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
@@ -18,6 +23,14 @@ class Compute:
     memory : int or str, optional
         The bootstrap's working memory, in bytes or as text such as ``"2GB"``. By default 1 GB on
         a CPU, less where little is free, and most of the device's memory on a GPU.
+    dtype : {"float32", "float64"}, optional
+        The precision of least-squares refits. Estimates are always float64. By default float32
+        on a GPU whose float64 is slow, and float64 elsewhere.
+    devices : {"cpu", "gpu", "all"}, int or list of JAX devices, optional
+        Where to run. By default on one device, a GPU if there is one. Draws are split among
+        several; ``"all"`` includes those of other processes under ``jax.distributed``.
+    checkpoint : path, optional
+        A file that keeps the draws made so far. The same call then resumes from it.
     progress : bool, optional
         Whether to show a progress bar. By default one appears in a terminal or a notebook once a
         run has taken two seconds.
@@ -29,14 +42,27 @@ class Compute:
     """
 
     memory: int | float | str | None = None
-    dtype: str | None = None
+    dtype: Any = None
+    devices: Any = None
+    checkpoint: FilePath | None = None
     progress: bool | None = None
 
     def __post_init__(self) -> None:
         if self.memory is not None:
             parse_bytes(self.memory)
+        if self.dtype is not None and _dtype_name(self.dtype) not in ("float32", "float64"):
+            raise InputError(f'dtype must be "float32" or "float64", not {self.dtype!r}.')
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise InputError(f"checkpoint must be the path of a file, not {self.checkpoint!r}.")
         if self.progress not in (None, True, False):
             raise InputError(f"progress must be True, False or None, not {self.progress!r}.")
+
+
+def _dtype_name(dtype: Any) -> str | None:
+    try:
+        return np.dtype(dtype).name
+    except (TypeError, ValueError):
+        return None
 
 
 def parse_bytes(memory: object) -> int:

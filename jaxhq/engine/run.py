@@ -1,5 +1,6 @@
 """The engine: stream a task's draws in blocks, within a memory budget."""
 
+import zlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxhq.engine import devices
 from jaxhq.engine.accelerator import AcceleratorRunner
+from jaxhq.engine.checkpoint import Checkpoint, Stage, as_json
 from jaxhq.engine.compute import Compute, parse_bytes
 from jaxhq.engine.host import HostRunner, compiled
 from jaxhq.engine.precision import own_settings
@@ -15,44 +18,92 @@ from jaxhq.engine.progress import progress_bar
 from jaxhq.engine.task import Block, Outcome, Task
 from jaxhq.errors import InputError, check_count
 from jaxhq.kernels.random import seed_key
-from jaxhq.limits import memory_at_hand, require_memory
+from jaxhq.limits import require_memory
 
-HOST_BUDGET = 1_000_000_000
+MOST_SPARE = 250_000_000
 
 
 class Engine:
-    """Runs the tasks of one estimator's call."""
+    """Runs the tasks of one estimator's call.
 
-    def __init__(self, compute: Compute | None, seed: int, float64_only: bool = False) -> None:
+    `digest()` of the data and the `settings` tell that call from all others. Only with `float32`
+    can its refits run in that precision.
+    """
+
+    def __init__(
+        self,
+        compute: Compute | None,
+        seed: int,
+        digest: Callable[[], str],
+        settings: dict[str, Any],
+        float32: bool = False,
+    ) -> None:
         if not isinstance(compute, Compute | None):
             raise InputError(f"compute must be hq.Compute(...), not {compute!r}.")
-        self.compute = compute or Compute()
+        self.compute = compute = compute or Compute()
         self.seed = check_count("seed", seed, 0)
         self.key = seed_key(self.seed)
         self.singular = {"redrawn_resamples": 0, "failed_resamples": 0}
-        self.devices = jax.local_devices()[:1]
-        self.device = self.devices[0]
-        self.on_host = self.device.platform == "cpu"
-        self.dtype = np.dtype("float64")
-        self.budget = self._budget()
+        self.resumed = self.retries = 0
 
-    def _budget(self) -> int:
-        if self.compute.memory is not None:
-            return parse_bytes(self.compute.memory)
-        if stats := self.device.memory_stats():
-            # The limit is the share of the GPU that JAX has reserved.
-            return int(0.8 * (stats["bytes_limit"] - stats["bytes_in_use"]))
-        return min(HOST_BUDGET, memory_at_hand() // 2)
+        self.devices = devices.choose(compute.devices)
+        local = [d for d in self.devices if d.process_index == jax.process_index()]
+        self.device, self.distributed = local[0], len(local) < len(self.devices)
+        self.on_host = devices.on_host(self.devices)
+        self.budget = parse_bytes(compute.memory) if compute.memory else devices.free_memory(local)
 
-    @property
-    def spare(self) -> int:
-        """The share of the budget that a task may fill with more than its final replicates."""
-        return min(self.budget, 2 * HOST_BUDGET) // 8
+        asked = None if compute.dtype is None else np.dtype(compute.dtype).name
+        dtype = (asked or devices.quick_dtype(self.device)) if float32 else "float64"
+        self.notes = ["This method runs in float64 only."] * (asked not in (None, dtype))
+        self.checkpoint = None
+        if compute.checkpoint is not None or self.distributed:
+            identity = {"data": digest(), "seed": self.seed} | settings
+        if compute.checkpoint is not None:
+            writer = not self.distributed or jax.process_index() == 0
+            self.checkpoint = Checkpoint(compute.checkpoint, identity, writer)
+            if (first := self.checkpoint.keep("dtype", dtype)) != dtype and asked:
+                raise self.checkpoint.refusal("dtype", first)
+            dtype = first  # so that a run begun on a GPU can end on a CPU
+        if self.distributed:
+            self._agree(identity | {"dtype": dtype})
+        self.dtype = np.dtype(dtype)
+        # The share of the budget that a task may fill with more than its final replicates.
+        self.spare = min(self.budget // 8, MOST_SPARE)
+        if self.checkpoint:
+            self.spare = self.checkpoint.keep("spare", self.spare)
+
+    def _agree(self, identity: dict[str, Any]) -> None:
+        """Processes must run the same programs on the same numbers."""
+        done = sum(stage.done for stage in self.checkpoint.stages) if self.checkpoint else 0
+        with self.settings():
+            own = [zlib.crc32(as_json(identity).encode()), done, self.budget]
+            calls, progress, budgets = devices.from_each_process(own).T
+        if np.ptp(calls):
+            raise InputError(
+                "The processes have different data or settings. Give each the whole panel and "
+                "the same arguments."
+            )
+        if np.ptp(progress):
+            raise InputError("The processes see different checkpoints. Put it on a shared disk.")
+        self.budget = int(budgets.min())
+
+    def confirm(self, name: str, value: np.ndarray) -> None:
+        """Refuse a checkpoint whose run found, beyond rounding, another value for this setting."""
+        if self.checkpoint:
+            first = self.checkpoint.keep(name, value)
+            if first.shape != value.shape or not np.allclose(first, value, 1e-9, 0):
+                raise self.checkpoint.refusal(name)
 
     def describe(self) -> dict[str, Any]:
         """Facts for the diagnostics."""
-        facts = {"device": self.device.device_kind, "precision": self.dtype.name, "seed": self.seed}
-        return self.singular | facts
+        return self.singular | {
+            "device": self.device.device_kind,
+            "device_count": len(self.devices),
+            "precision": self.dtype.name,
+            "seed": self.seed,
+            "resumed_draws": self.resumed,
+            "out_of_memory_retries": self.retries,
+        }
 
     def settings(self) -> AbstractContextManager[None]:
         """For JAX calls outside a task: float64, on this engine's device."""
@@ -62,7 +113,15 @@ class Engine:
         """Compile and call a JAX function on the device, and return NumPy arrays."""
         with self.settings():
             program = compiled(function) if self.on_host else jax.jit(function)
-            return jax.tree.map(np.asarray, program(*arguments))
+            try:
+                return jax.tree.map(np.asarray, program(*arguments))
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                if self.on_host or not devices.is_out_of_memory(error):
+                    raise
+                raise InputError(
+                    "This fit needs the whole panel on the device, which is too small. Use "
+                    'devices="cpu".'
+                ) from error
 
     def run(self, task: Task, draws: int, only: np.ndarray | None = None) -> Outcome:
         """Run draws 0 to `draws` - 1, or `only` some of them on the same compiled programs."""
@@ -72,33 +131,59 @@ class Engine:
             f"The replicates of {len(numbers):,} draws",
             "Ask for fewer draws, quantiles or terms.",
         )
-        each: dict[str, np.ndarray] = {}
-        totals: dict[str, Any] = task.totals | (
-            {"redrawn": 0, "failed": 0} if task.refitting else {}
-        )
-        done = 0
-        with (
-            own_settings(self.device),
-            progress_bar(len(numbers), done, self.compute.progress) as show,
-        ):
-            runner = self._runner(task, draws)
-            while done < len(numbers):
-                place = np.arange(done, done + runner.size)
-                live = place < len(numbers)
-                real = int(live.sum())
-                block = Block(self.key, numbers.take(place, mode="clip"), live, None, totals)
-                kept, totals = runner.run(block, lambda share: show(done + share * real))  # noqa: B023
-                for name, rows in kept.items():
-                    if name not in each:
-                        each[name] = np.empty((len(numbers), *rows.shape[1:]), rows.dtype)
-                    each[name][done : done + real] = rows[:real]
-                done += real
-                show(done)
+        tallies = {name: np.zeros((), np.int64) for name in ("redrawn", "failed") if task.refitting}
+        stage = Stage(task.totals | tallies)
+        if self.checkpoint:
+            stage = self.checkpoint.next_stage(stage)
+            self.resumed += stage.done
+            stage.each = {name: _with_rows(a, len(numbers)) for name, a in stage.each.items()}
+        with self.settings(), progress_bar(len(numbers), stage.done, self.compute.progress) as show:
+            while stage.done < len(numbers):
+                try:
+                    self._advance(stage, self._runner(task, draws), numbers, show)
+                except (jax.errors.JaxRuntimeError, ValueError) as error:
+                    if isinstance(error, InputError) or not devices.is_out_of_memory(error):
+                        raise
+                    if self.distributed:  # one process cannot change the plan by itself
+                        raise InputError("A device ran out of memory. Lower memory=.") from error
+                    self.budget, self.retries = self.budget // 2, self.retries + 1
         if task.refitting and only is None:
-            self.singular = {f"{n}_resamples": int(totals[n]) for n in ("redrawn", "failed")}
-        return Outcome(each, totals)
+            self.singular = {f"{name}_resamples": int(stage.totals[name]) for name in tallies}
+        outcome = Outcome(stage.each, stage.totals)
+        # The caller may change what it gets, and later writes still hold this stage.
+        return jax.tree.map(np.copy, outcome) if self.checkpoint else outcome
 
     def _runner(self, task: Task, draws: int) -> HostRunner | AcceleratorRunner:
         if self.on_host:
-            return HostRunner(task, draws, self.budget - self.spare, self.device)
+            working = self.budget - min(self.spare, self.budget // 8)
+            return HostRunner(task, draws, working, self.device)
         return AcceleratorRunner(task, draws, self.budget, self.devices)
+
+    def _advance(
+        self,
+        stage: Stage,
+        runner: HostRunner | AcceleratorRunner,
+        numbers: np.ndarray,
+        show: Callable[[float], None],
+    ) -> None:
+        while (done := stage.done) < len(numbers):
+            place = np.arange(done, done + runner.size)
+            real = min(runner.size, len(numbers) - done)
+            draws, live = numbers.take(place, mode="clip"), place < len(numbers)
+            block = Block(self.key, draws, live, None, stage.totals)
+            kept, stage.totals = runner.run(block, lambda share: show(done + share * real))  # noqa: B023
+            for name, rows in kept.items():
+                if name not in stage.each:
+                    stage.each[name] = _with_rows(rows[:0], len(numbers))
+                stage.each[name][done : done + real] = rows[:real]
+            stage.done += real
+            if self.checkpoint:
+                self.checkpoint.write(at_once=stage.done == len(numbers))
+            show(stage.done)
+
+
+def _with_rows(first: np.ndarray, rows: int) -> np.ndarray:
+    """An array of so many `rows`, which starts with `first`."""
+    array = np.empty((rows, *first.shape[1:]), first.dtype)
+    array[: len(first)] = first
+    return array

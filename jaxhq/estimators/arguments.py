@@ -105,5 +105,5 @@ def check_block(block: int, periods: float) -> None:
     if block > max(periods / 2, 1):
         raise InputError(
             f"block={block} is more than half of a typical unit's {periods:.4g} periods, so the "
-            'draws would hardly differ. Use a shorter one, or block="auto".'
+            "draws would hardly differ. Use a shorter one."
         )

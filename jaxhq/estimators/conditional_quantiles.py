@@ -8,6 +8,7 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxhq.data.characteristics import unit_characteristics
+from jaxhq.data.digest import digest
 from jaxhq.data.estimates import Estimates
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.task import Draw, DrawStep, Task
@@ -74,7 +75,9 @@ def conditional_quantiles(
         source = (arguments.as_panel(*source), None, None, None)
     table = _design(given, data if characteristics is None else characteristics, source[0]._units)
     lacking = table.isna().any(axis=1).to_numpy()
-    job = prepare(source, "stochastic", draws, seed, None, first_step, resampling, compute, lacking)
+    own = {"estimator": "conditional_quantiles", "tau": levels, "given": digest(table.to_numpy())}
+    options = ("stochastic", draws, seed, None, first_step, resampling, compute)
+    job = prepare(own, source, *options, lacking, float32=False)
     fits, engine = job.fits, job.engine
     x, back, fault = quantile_regression.whiten(table.to_numpy()[fits.kept])
     if fault >= 0:

@@ -57,7 +57,8 @@ def distribution(
     """
     wanted = _check_at(at)
     source = (model, data, unit, time)
-    job = prepare(source, design, draws, seed, correction, first_step, resampling, compute)
+    own = {"estimator": "distribution", "at": wanted}
+    job = prepare(own, source, design, draws, seed, correction, first_step, resampling, compute)
     fits, noise = job.fits, measure_noise(job)
     points, shown = _points(fits, wanted)
     edges = points + fits.tie_width(points, job.engine.dtype)

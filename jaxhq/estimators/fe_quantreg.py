@@ -1,5 +1,6 @@
 """Quantile regression with unit fixed effects (Kato, Galvao and Montes-Rojas)."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
+from jaxhq.data.digest import digest
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.run import Engine
 from jaxhq.engine.task import Draw, DrawStep, Task
@@ -74,8 +76,11 @@ def fe_quantreg(
             'Here resampling needs bootstrap="time" or "both", and a number for block. '
             'bootstrap="units" allows for any dependence over time without it.'
         )
-    engine = Engine(compute, seed, float64_only=True)
-    rows = within_units(arguments.as_panel(model, data, unit, time))
+    panel = arguments.as_panel(model, data, unit, time)
+    plan = {"bootstrap": bootstrap, "block": int(scheme.block), "common": bool(scheme.common)}
+    settings = {"estimator": "fe_quantreg", "tau": levels, "draws": draws} | plan
+    engine = Engine(compute, seed, partial(digest, panel), settings)
+    rows = within_units(panel)
     arguments.check_block(int(scheme.block), rows.sizes["rows"] / len(rows.units))
     fit: Solution = engine.call(_estimate, rows.parts, levels)
     quantile_regression.require_convergence(fit.converged, levels)
@@ -109,8 +114,7 @@ def fe_quantreg(
         slopes.ravel(),
         replicates,
         tables | {"unit_estimates": nothing, "unit_std_errors": nothing},
-        rows.sizes
-        | {"bootstrap": bootstrap, "block": int(scheme.block), "common": bool(scheme.common)},
+        rows.sizes | plan,
         ("tau is a quantile of the outcome, given the regressors and the unit's effect.",)
         + (f"The bootstrap draws {_SCHEMES[bootstrap]}.",) * (draws > 0),
         None if draws else std_errors.ravel(),

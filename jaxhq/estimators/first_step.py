@@ -43,7 +43,12 @@ class UnitFits:
         With discrete data many do, and a count of those at most a point must take them all.
         """
         typical = np.median(self.std_errors, axis=1, keepdims=True)
-        return 1e-14 * np.abs(points) + (1e-12 if dtype == np.float64 else 1e-5) * typical
+        width = 1e-14 * np.abs(points) + 1e-12 * typical
+        if dtype == np.float64:
+            return width
+        # Among many units, so wide a margin would take in others too. There ties show themselves.
+        tied = np.mean(np.diff(np.sort(self.values)) <= 1e-12 * typical, axis=1, keepdims=True)
+        return width + 1e-5 * typical * ((tied > 0.01) | (len(self.units) <= 200))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         terms = pd.Index(self.terms, name="term")

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jaxhq.data.digest import digest
 from jaxhq.data.estimates import Estimates
 from jaxhq.data.pairs import successive_pairs
 from jaxhq.data.panel import Panel
@@ -45,6 +47,7 @@ class Job:
 
 
 def prepare(
+    settings: dict[str, Any],  # the estimator's name, and those of its own arguments that matter
     source: tuple[Any, Any, arguments.Columns, str | None],  # model, data, unit, time
     design: str | None,
     draws: int,
@@ -54,6 +57,7 @@ def prepare(
     resampling: Resampling | None,
     compute: Compute | None,
     lacking: np.ndarray | None = None,  # (N,) units with no characteristics, to be left out
+    float32: bool = True,  # whether the second step is served by float32 refits
 ) -> Job:
     draws = arguments.check_draws(draws)
     check_choice("correction", correction, (None, "jackknife", "analytic"))
@@ -62,12 +66,19 @@ def prepare(
     scheme, given = arguments.check_resampling(resampling, draws), isinstance(source[0], Estimates)
     _refuse_combinations(given, correction, first_step, scheme)
     designs = _designs(design, given, draws, correction)
-    engine = Engine(compute, seed)
+    settings = settings | {"design": designs, "draws": draws, "correction": correction}
     if given:
         arguments.refuse_data("hq.Estimates", *source[1:])
+        engine = Engine(compute, seed, partial(digest, source[0]), settings)
         return Job(engine, given_fits(source[0], lacking), designs, draws, correction)
 
-    model = _unit_model(arguments.as_panel(*source), engine, first_step)
+    panel = arguments.as_panel(*source)
+    settings |= {"first_step": "a function" if callable(first_step) else first_step}
+    settings |= {"common": bool(scheme.common)}
+    engine = Engine(
+        compute, seed, partial(digest, panel), settings, float32 and first_step == "ols"
+    )
+    model = _unit_model(panel, engine, first_step)
     fits = fit_units(model, correction == "jackknife", lacking)
     assert fits.refitting is not None
     calendar = len(model.panel._periods)
@@ -75,6 +86,9 @@ def prepare(
     typical = float(np.median(fits.lengths))
     block = dependence.block_length(found, typical) if scheme.block == "auto" else int(scheme.block)
     arguments.check_block(block, typical)
+    engine.confirm("block", np.array(block))
+    if callable(first_step):  # a function is known by what it gives
+        engine.confirm("first_step", np.abs(fits.values).mean(1))
     refitting = _under_scheme(fits.refitting, block, calendar if scheme.common else 0)
     fits = replace(fits, refitting=refitting)
     if first_step != "ols":

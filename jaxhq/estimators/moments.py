@@ -44,7 +44,8 @@ def moments(
     {'mean': 3.0, 'variance': 2.25}
     """
     source = (model, data, unit, time)
-    job = prepare(source, design, draws, seed, correction, first_step, resampling, compute)
+    own = {"estimator": "moments"}
+    job = prepare(own, source, design, draws, seed, correction, first_step, resampling, compute)
     noise = measure_noise(job, bandwidth=False)
     statistic = second_step.Statistic(_moments)
     estimate = second_step.estimate(job, statistic)

@@ -75,7 +75,8 @@ def quantiles(
     levels = arguments.check_tau(tau)
     check_choice("method", method, order.METHODS)
     source = (model, data, unit, time)
-    job = prepare(source, design, draws, seed, correction, first_step, resampling, compute)
+    own = {"estimator": "quantiles", "tau": levels, "method": method}
+    job = prepare(own, source, design, draws, seed, correction, first_step, resampling, compute)
     noise, ordered = measure_noise(job), np.sort(job.fits.values)
     at = order.ranks(levels, ordered.shape[1], method)
     estimate = plain = order.pick(ordered, at)

@@ -1,12 +1,14 @@
 """Coefficients as functions of a unit's time-invariant rank (Liu)."""
 
 from collections.abc import Mapping
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxhq.data.digest import digest
 from jaxhq.data.panel import Panel
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.run import Engine
@@ -70,13 +72,17 @@ def rank_coefficients(
     check_choice("bootstrap", bootstrap, ("units", "exponential"))
     if m is not None and bootstrap != "units":
         raise InputError('m is the number of units a draw, so it needs bootstrap="units".')
-    engine = Engine(compute, seed, float64_only=True)
-    first_step = LeastSquares(arguments.as_panel(model, data, unit, time), engine.dtype, exact=True)
+    panel = arguments.as_panel(model, data, unit, time)
+    settings = {"estimator": "rank_coefficients", "tau": levels, "draws": draws}
+    engine = Engine(compute, seed, partial(digest, panel), settings | {"bootstrap": bootstrap})
+    first_step = LeastSquares(panel, engine.dtype, exact=True)
     fits = fit_units(first_step)
     units = len(fits.units)
     size = units if m is None else check_count("m", m, 2, units)
-    point = _check_point(x_star, first_step.panel, fits)
+    point = _check_point(x_star, panel, fits)
     ranking = np.argsort(point @ fits.values, kind="stable")
+    engine.confirm("m", np.array(size))
+    engine.confirm("x_star", ranking)
     ordered = fits.values[:, ranking]  # (K, N)
     estimate = order.pick(ordered, order.ranks(levels, units, "inverted_cdf"))
 

@@ -28,4 +28,4 @@ def report(found: Findings, engine: Engine, checks: Sequence[Check]) -> Findings
     for message in serious:
         warn(message, InferenceWarning)
     lines = [c.message for c in checks if not c.serious] + [f"Warning: {m}" for m in serious]
-    return replace(found, diagnostics=diagnostics, notes=(*found.notes, *lines))
+    return replace(found, diagnostics=diagnostics, notes=(*found.notes, *engine.notes, *lines))

@@ -37,7 +37,6 @@ class UnitFunction:
         self, panel: Panel, engine: Engine, function: Callable[..., Any], names: Any, least: int
     ) -> None:
         self.panel, self.engine, self.least = panel, engine, least
-        self.dtype = np.dtype(engine.compute.dtype or np.float64)
         try:
             hash(function)
         except TypeError:  # compiled programs are looked up by their function
@@ -72,8 +71,7 @@ class UnitFunction:
             x = np.where(group.observed[..., None], x, x[:, :1])
         values = self._estimates(each["y"], x, masks).transpose(0, 2, 1)
         fault = np.where(np.isfinite(values).all((1, 2)), -1, 0)
-        each = {"y": each["y"].astype(self.dtype, copy=False), "live": np.ones(len(fault), bool)}
-        x = x.astype(self.dtype, copy=False)
+        each["live"] = np.ones(len(fault), bool)
         unknown = np.full_like(values[:, 0], np.nan)  # they come from a bootstrap
         if len(x) == len(group.y):
             return GroupFit(values, unknown, fault, each | {"x": x}, {})

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import pandas as pd
 
 from jaxhq.errors import InputError, check_choice, nearest
+from jaxhq.results import saving
 from jaxhq.results.findings import Findings
 from jaxhq.results.intervals import check_level, chosen_interval, infer
 from jaxhq.results.summary import Summary, summarise
+from jaxhq.writing import FilePath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -126,6 +128,10 @@ class Result:
         table = pd.concat([table[table["term"] == term] for term in shown])
         band = f"{100 * level:g}% {'uniform band' if uniform else 'interval'}"
         return plots.plot_curves(self._found, table, band)
+
+    def save(self, path: FilePath) -> None:
+        """Write all of the result to one file, which `hq.load` opens in every later release."""
+        saving.write_findings(self._found, path)
 
     @property
     def unit_estimates(self) -> pd.DataFrame:

@@ -1,0 +1,117 @@
+from types import SimpleNamespace
+
+import jax
+import jobs
+import numpy as np
+import pytest
+import reference
+from stored.make import FOLDER
+
+import jaxhq as hq
+from jaxhq.engine import accelerator, devices
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
+
+
+@pytest.fixture
+def plans(monkeypatch):
+    """Run the GPU's code on the CPU, and list its plans."""
+    made, plan = [], accelerator.plan
+    monkeypatch.setattr(devices, "on_host", lambda chosen: False)
+    monkeypatch.setattr(accelerator, "plan", lambda *job: made.append(plan(*job)) or made[-1])
+    return made
+
+
+def on_the_cpu(name):
+    return hq.load(FOLDER / f"{name}.v1.result")
+
+
+@pytest.mark.parametrize("name", jobs.JOBS)
+def test_the_gpu_path_gives_the_cpu_paths_answers(name, plans):
+    jobs.assert_same(jobs.run(name), on_the_cpu(name))
+    assert plans
+
+
+def test_a_panel_larger_than_the_device_streams_in_tiles(plans):
+    jobs.assert_same(jobs.run("quantiles", memory=30_000), on_the_cpu("quantiles"))
+    assert not plans[0].resident and plans[0].tiles[0] < 40 and plans[0].lanes < 43
+
+
+def test_running_out_of_memory_shrinks_the_plan(plans, monkeypatch):
+    run = accelerator.AcceleratorRunner.run
+
+    def failing(self, block, tick):
+        if self.plan.lanes > room:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while allocating")
+        return run(self, block, tick)
+
+    monkeypatch.setattr(accelerator.AcceleratorRunner, "run", failing)
+    room = 20
+    fit = jobs.run("quantiles")
+    assert fit.diagnostics["out_of_memory_retries"] > 0
+    jobs.assert_same(fit, on_the_cpu("quantiles"))
+    room = 0
+    with pytest.raises(hq.InputError, match='devices="cpu"'):
+        jobs.run("quantiles")
+
+
+@pytest.mark.parametrize("name", ["quantiles", "jackknife", "moments"])
+def test_float32_with_a_year_trend_is_within_a_thousandth_of_a_standard_error(name, plans):
+    fit, expected = jobs.run(name, dtype="float32"), on_the_cpu(name)
+    assert fit.diagnostics["precision"] == "float32"
+    assert np.abs(fit.replicates / expected.replicates - 1).max(axis=None) > 1e-9
+    jobs.assert_same(fit, expected, within=1e-3)
+    assert fit.params.equals(jobs.JOBS[name](draws=2, design="sqb").params)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_float32_finds_cdqbs_rank_among_many_units(discrete):
+    y = reference.regression(20_000, 12, 1)[0]
+    panel = hq.Panel.from_arrays(y.round() if discrete else y)
+    options = {"tau": np.arange(1, 100) / 100, "draws": 32, "design": "cdqb"}
+    single, double = (
+        hq.quantiles(panel, **options, compute=hq.Compute(dtype=dtype))
+        for dtype in (np.float32, np.float64)
+    )
+    np.testing.assert_allclose(single.replicates, double.replicates, rtol=0, atol=2e-6)
+
+
+def test_a_method_without_float32_says_so():
+    fit = jobs.run("rank", dtype="float32")
+    assert fit.diagnostics["precision"] == "float64" and "float64 only" in str(fit)
+
+
+@pytest.mark.parametrize(
+    ("platform", "capability", "dtype"),
+    [
+        ("gpu", "7.5", "float32"),
+        ("gpu", "8.9", "float32"),
+        ("gpu", "8.0", "float64"),
+        ("gpu", "gfx90a", "float64"),
+        ("cpu", None, "float64"),
+    ],
+)
+def test_float32_is_the_default_where_float64_is_slow(platform, capability, dtype):
+    device = SimpleNamespace(platform=platform, compute_capability=capability)
+    assert devices.quick_dtype(device) == dtype
+
+
+def test_the_budget_comes_from_the_fullest_device():
+    stats = [{"bytes_limit": 1000, "bytes_in_use": used} for used in (0, 500)]
+    assert devices.free_memory([SimpleNamespace(memory_stats=each.copy) for each in stats]) == 400
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [{"devices": d} for d in ("tpu", 0, 999, True, [], [0], jax.devices() * 2)]
+    + [{"dtype": "float16"}, {"dtype": "single file"}, {"checkpoint": 3}],
+)
+def test_bad_settings_are_refused_by_name(bad):
+    with pytest.raises(hq.InputError, match=next(iter(bad))):
+        jobs.run("rank", **bad)
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is a GPU")
+def test_a_missing_gpu_points_to_the_check():
+    with pytest.raises(hq.InputError, match="jaxhq check"):
+        jobs.run("rank", devices="gpu")
