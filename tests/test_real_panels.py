@@ -1,5 +1,8 @@
 """Every real panel, prepared as its users would, against a loop of least squares."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -131,3 +134,11 @@ def test_years_as_columns(shared_data):
     panel, _ = Inputs(str(path), "log(value) ~ period", ("Country Code",), wide="periods").load()
     plain = pd.read_csv(path, skiprows=4, index_col="Country Code").filter(regex=r"^\d{4}$").T
     assert_wide_agrees(panel, np.log(plain), pd.Series(plain.index.astype(int), plain.index))
+
+
+def test_lius_oil_study(shared_data):
+    example = runpy.run_path(Path(__file__).parents[1] / "examples" / "oil_and_military.py")
+    panel = example["oil_panel"](shared_data / "cotet_tsui_ASPO.dta")
+    fit = hq.rank_coefficients(panel, tau=[0.1, 0.3, 0.5, 0.7, 0.9], draws=0)
+    assert fit.params["oil"].round(2).tolist() == [0.18, 0.06, -0.18, -0.19, -1.01]
+    assert fit.unit_estimates["oil"].agg(["min", "max"]).round(2).tolist() == [-1.11, 0.75]

@@ -131,7 +131,7 @@ def _all_draws(function: Callable[..., Arrays], block: Block, inputs: Any, stati
 
 
 @cache
-def _empty_program(mesh: Mesh, shape: tuple[int, ...]) -> Any:
+def empty_program(mesh: Mesh, shape: tuple[int, ...]) -> Any:
     def empty() -> tuple[Any, Any]:
         return jnp.zeros(shape), jnp.zeros((shape[0], 2), jnp.int64)
 
@@ -175,7 +175,7 @@ class AcceleratorRunner:
         if refitting := self.task.refitting:
             fill = fill_program(self.mesh, refitting.kernel)
             length = self._put(np.int32(refitting.block)) if refitting.block > 1 else None
-            held = _empty_program(self.mesh, (self.size, *refitting.shape))()
+            held = empty_program(self.mesh, (self.size, *refitting.shape))()
             for done, (tile, shared) in enumerate(self.tiles):
                 if not self.plan.resident:
                     # Upload this tile while the last one runs, but never get further ahead.

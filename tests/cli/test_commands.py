@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import subprocess
 import sys
 
@@ -11,7 +12,7 @@ import reference
 from click.testing import CliRunner
 
 import jaxhq as hq
-from jaxhq.cli import main
+from jaxhq.cli import check, main
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
 JOB = ["quantiles", "data.csv", "y ~ a + b", "--unit", "id", "--time", "t", "--draws", "60"]
@@ -176,3 +177,51 @@ def test_resampling_flags(data):
     )
     table = printed("moments", *JOB[1:], "--block", "2", "--common", "--uniform", "--plot", "m.png")
     pd.testing.assert_frame_equal(table, fit.tidy(uniform=True))
+
+
+@pytest.mark.parametrize(
+    ("command", "flags", "options"),
+    [
+        ("rank-coefficients", "--x-star a=1 --m 20", {"x_star": {"a": 1}, "m": 20}),
+        ("fe-quantreg", "--bootstrap time", {"bootstrap": "time"}),
+        ("conditional-quantiles", "--given I(id%3)", {"given": "I(id%3)"}),
+    ],
+)
+def test_the_neighbouring_estimators(data, command, flags, options):
+    table = printed(command, *JOB[1:], "--tau", "0.4", *flags.split(), "--plot", "plot.png")
+    estimator = getattr(hq, command.replace("-", "_"))
+    fit = estimator("y ~ a + b", data, unit="id", time="t", draws=60, tau=0.4, **options)
+    pd.testing.assert_frame_equal(table, fit.tidy())
+
+
+def test_a_checkpoint_and_a_saved_result(data):
+    for resumed in (0, 60):
+        run(*JOB, "--checkpoint", "run", "--save", "fit", "--devices", "1")
+        assert hq.load("fit").diagnostics["resumed_draws"] == resumed
+    pd.testing.assert_frame_equal(hq.load("fit").tidy(), expected(data).tidy())
+    assert "would replace" in run(*JOB, "--checkpoint", "new", "--save", "new", status=2).stderr
+    assert "no jaxhq checkpoint" in run(*JOB, "--checkpoint", "data.csv", status=2).stderr
+
+
+@pytest.mark.skipif(os.name != "posix", reason="the stand-in is a shell script")
+@pytest.mark.parametrize(
+    ("script", "advice"),
+    [
+        ("echo 'Tesla T4, 580.65.06, 7.5'", "jax[cuda13]"),
+        ("echo 'Tesla T4, 550.54.15, 7.5'", "jax[cuda12]"),
+        ("echo 'Tesla V100, 580.65.06, 7.0'", "jax[cuda12]"),
+        ("exit 9", "driver"),
+        ("true", "No NVIDIA GPU"),
+    ],
+)
+def test_the_check_says_how_to_use_an_idle_gpu(script, advice, tmp_path, monkeypatch):
+    (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\n{script}\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert advice in check.cuda_advice()
+
+
+def test_the_check_tells_different_answers_apart(data):
+    assert "jax " in run("check", "--quick").stdout
+    assert check.difference(expected(data), expected(data)) == 0
+    assert check.difference(expected(data, seed=1), expected(data)) > check.TOLERANCE
