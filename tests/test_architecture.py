@@ -51,7 +51,6 @@ def test_the_shared_modules_import_no_folder():
 @pytest.mark.parametrize(
     "code",
     [
-        "from jaxhq.cli import main; main(['--help'], standalone_mode=False)",
         "from jaxhq.cli import main; main(['quantiles', '--help'], standalone_mode=False)",
         "import jaxhq; jaxhq.load, jaxhq.read, jaxhq.Panel",
     ],

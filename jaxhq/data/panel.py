@@ -122,6 +122,16 @@ class Panel:
         """
         return cls(rows_from_arrays(y, x, names))
 
+    @property
+    def _of_means(self) -> bool:
+        """Whether the one regressor is a constant."""
+        if self._common is None or len(self._terms) > 1:
+            return False
+        used = np.zeros(len(self._common), bool)
+        for group in self._groups:
+            used[slice(None) if group.periods is None else group.periods[group.observed]] = True
+        return len(np.unique(self._common[used])) == 1
+
     def _regressors(self, group: Group) -> np.ndarray:
         """A group's regressors (n, T, K), or (1, T, K) where its units have the very same."""
         if group.x is not None:

@@ -18,6 +18,7 @@ from jaxhq.engine.task import (
     Block,
     Draw,
     DrawStep,
+    Keep,
     Outcome,
     Output,
     Task,
@@ -167,8 +168,7 @@ class AcceleratorRunner:
 
         return jax.tree.map(put, arrays)
 
-    def run(self, block: Block, tick: Callable[[float], None]) -> Outcome:
-        """Reduce one block. The outcome's totals include those that the block came with."""
+    def run(self, block: Block, keep: Keep, tick: Callable[[float], None]) -> Arrays:
         key, totals = self._put((block.key, block.totals))
         draws, live = self._put((block.draws, block.live), _SPLIT)
         values = tallies = None
@@ -190,4 +190,6 @@ class AcceleratorRunner:
         outcome = reduce_program(self.mesh, steps)(
             Block(key, draws, live, values, totals), tallies, self.inputs
         )
-        return jax.tree.map(lambda array: np.asarray(array.addressable_data(0)), outcome)
+        each, totals = jax.tree.map(lambda array: np.asarray(array.addressable_data(0)), outcome)
+        keep(0, each)
+        return totals

@@ -13,7 +13,7 @@ from jaxhq.engine.task import (
     Block,
     Draw,
     DrawStep,
-    Outcome,
+    Keep,
     Output,
     Refitting,
     Step,
@@ -31,7 +31,8 @@ from jaxhq.limits import in_bytes
 LANES = 256  # draws a block, at most
 CACHE = 1_500_000  # bytes of scratch, by `bytes_a_fit`, for the units that are fitted together
 CALL = 100_000_000  # the same, summed over one call: some milliseconds of work
-CHUNK = 4_000_000  # bytes of scratch for the draws that a second step takes together
+CHUNK = 12_000_000  # bytes of scratch for the draws that a second step takes together
+SCRATCH = 32_000_000  # bytes a thread, unless one draw needs more
 
 # The threads are ours, so XLA should not split an operation among its own.
 _OPTIONS: dict[str, Any] = {
@@ -72,7 +73,7 @@ class _Call(NamedTuple):
 class HostRunner:
     """Plans a task within `budget` bytes, and runs it a block of `size` draws at a time."""
 
-    def __init__(self, task: Task, draws: int, budget: int, device: Any) -> None:
+    def __init__(self, task: Task, draws: int, budget: int, device: Any, cores: int) -> None:
         self.task, self.device = task, device
         refitting = task.refitting
         outputs, units = refitting.shape if refitting else (0, 0)
@@ -87,11 +88,11 @@ class HostRunner:
                 f"{in_bytes(1.5 * (held + least))} or more."
             )
         # Threads get up to a quarter of the budget for scratch, and the block gets the rest.
-        self.threads = max(1, min(threads.cores(), min(budget // 4, budget - held) // least))
-        scratch = max(least, min(min(budget // 4, budget - held) // self.threads, 8 * CHUNK))
+        self.threads = max(1, min(cores, min(budget // 4, budget - held) // least))
+        scratch = max(least, min(min(budget // 4, budget - held) // self.threads, SCRATCH))
         most = min(LANES, (budget - scratch * self.threads) // held)
         if not refitting:  # a block is then only a unit of progress, so a costly one is kept short
-            most = min(most, 8 * self.threads * max(1, CHUNK // task.scratch))
+            most = min(most, self.threads * max(8, SCRATCH // task.scratch))
         self.size = even_split(draws, most, 32 if refitting else 1)
         chunk = max(1, min(min(scratch, CHUNK) // task.scratch, -(-self.size // self.threads)))
         self.chunk = _divisor(self.size, chunk)
@@ -107,7 +108,8 @@ class HostRunner:
         lanes = _divisor(self.size, max(1, (scratch - a_unit) // a_fit))
         each = a_unit + lanes * a_fit
         # Common draws are made once a batch, so a larger batch pays for its cache misses.
-        cache = CACHE * (8 if refitting.kernel.calendar else 1)
+        cache = scratch if refitting.kernel.pooled(group.shared) else CACHE
+        cache = max(cache, 8 * CACHE * bool(refitting.kernel.calendar))
         batch = max(1, min(min(cache, scratch) // each, -(-units // self.threads)))
         most = min(CALL // each, scratch // (32 * lanes * self.values.shape[1]))
         size = even_split(-(-units // self.threads), max(most, batch), batch)
@@ -121,18 +123,14 @@ class HostRunner:
                 calls.append(_Call(tile, group.shared, batch, real, columns, rows))
         return calls
 
-    def run(self, block: Block, tick: Callable[[float], None]) -> Outcome:
-        """Reduce one block. The outcome's totals include those that the block came with."""
-        totals, each = block.totals, {}
+    def run(self, block: Block, keep: Keep, tick: Callable[[float], None]) -> Arrays:
+        totals = block.totals
         if self.task.refitting:
             totals = add_totals(totals, self._refit(self.task.refitting, block, tick))
         for step in self.task.steps:
-            outputs = self._reduce(step, block._replace(totals=totals))
-            for output in outputs:
-                totals = add_totals(totals, output.totals)
-            for name in outputs[0].each:
-                each[name] = np.concatenate([output.each[name] for output in outputs])
-        return Outcome(each, totals)
+            for added in self._reduce(step, block._replace(totals=totals), keep):
+                totals = add_totals(totals, added)
+        return totals
 
     def _refit(self, refitting: Refitting, block: Block, tick: Callable[[float], None]) -> Arrays:
         length = np.int32(refitting.block) if refitting.block > 1 else None
@@ -152,8 +150,8 @@ class HostRunner:
         redrawn, failed = np.sum(threads.parallel(refit, self.calls, workers, tick), axis=0)
         return {"redrawn": redrawn, "failed": failed}
 
-    def _reduce(self, step: Step | DrawStep, block: Block) -> list[Output]:
-        def reduce(start: int) -> Output:
+    def _reduce(self, step: Step | DrawStep, block: Block, keep: Keep) -> list[Arrays]:
+        def reduce(start: int) -> Arrays:
             rows = slice(start, start + self.chunk)
             values = self.values[rows] if self.task.refitting else None
             part = block._replace(draws=block.draws[rows], live=block.live[rows], values=values)
@@ -167,7 +165,8 @@ class HostRunner:
                     output = step.function(part, step.inputs, *step.static)
                 if output.values is not None and output.values is not values:
                     self.values[rows] = output.values
-                return Output(*jax.tree.map(np.asarray, (output.each, output.totals)))
+                keep(start, jax.tree.map(np.asarray, output.each))
+                return jax.tree.map(np.asarray, output.totals)
 
         return threads.parallel(reduce, range(0, int(block.live.sum()), self.chunk), self.threads)
 

@@ -8,16 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxhq.engine import devices
+from jaxhq.engine import devices, team, threads
 from jaxhq.engine.accelerator import AcceleratorRunner
 from jaxhq.engine.checkpoint import Checkpoint, Stage, as_json
 from jaxhq.engine.compute import Compute, parse_bytes
 from jaxhq.engine.host import HostRunner, compiled
 from jaxhq.engine.precision import own_settings
 from jaxhq.engine.progress import progress_bar
-from jaxhq.engine.task import Block, Outcome, Task
+from jaxhq.engine.task import Block, Outcome, Runner, Task
 from jaxhq.errors import InputError, check_count
 from jaxhq.kernels.random import seed_key
+from jaxhq.kernels.refit import Arrays
 from jaxhq.limits import require_memory
 
 MOST_SPARE = 250_000_000
@@ -153,30 +154,36 @@ class Engine:
         # The caller may change what it gets, and later writes still hold this stage.
         return jax.tree.map(np.copy, outcome) if self.checkpoint else outcome
 
-    def _runner(self, task: Task, draws: int) -> HostRunner | AcceleratorRunner:
+    def _runner(self, task: Task, draws: int) -> Runner:
         if self.on_host:
             working = self.budget - min(self.spare, self.budget // 8)
-            return HostRunner(task, draws, working, self.device)
+            if team.suits(task, draws, working):
+                return team.HostTeam(task, draws, working, self.device)
+            return HostRunner(task, draws, working, self.device, threads.cores())
         return AcceleratorRunner(task, draws, self.budget, self.devices)
 
     def _advance(
         self,
         stage: Stage,
-        runner: HostRunner | AcceleratorRunner,
+        runner: Runner,
         numbers: np.ndarray,
         show: Callable[[float], None],
     ) -> None:
-        while (done := stage.done) < len(numbers):
-            place = np.arange(done, done + runner.size)
-            real = min(runner.size, len(numbers) - done)
+        def keep(start: int, each: Arrays) -> None:
+            for name, rows in each.items():
+                if name not in stage.each:  # of two threads that get here, one array stays
+                    stage.each.setdefault(name, _with_rows(rows[:0], len(numbers)))
+                target = stage.each[name][stage.done + start :][: len(rows)]
+                target[:] = rows[: len(target)]
+
+        def tick(share: float) -> None:
+            show(stage.done + share * min(runner.size, len(numbers) - stage.done))
+
+        while stage.done < len(numbers):
+            place = np.arange(stage.done, stage.done + runner.size)
             draws, live = numbers.take(place, mode="clip"), place < len(numbers)
-            block = Block(self.key, draws, live, None, stage.totals)
-            kept, stage.totals = runner.run(block, lambda share: show(done + share * real))  # noqa: B023
-            for name, rows in kept.items():
-                if name not in stage.each:
-                    stage.each[name] = _with_rows(rows[:0], len(numbers))
-                stage.each[name][done : done + real] = rows[:real]
-            stage.done += real
+            stage.totals = runner.run(Block(self.key, draws, live, None, stage.totals), keep, tick)
+            stage.done += int(live.sum())
             if self.checkpoint:
                 self.checkpoint.write(at_once=stage.done == len(numbers))
             show(stage.done)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -106,6 +106,19 @@ class Task:
 class Outcome(NamedTuple):
     each: dict[str, np.ndarray]  # a row a draw
     totals: dict[str, np.ndarray]  # with "redrawn" and "failed" where units were refitted
+
+
+# Takes rows of what is kept, and the place in the block of the first. Any thread may call it.
+Keep = Callable[[int, Arrays], None]
+
+
+class Runner(Protocol):
+    """A plan for one task on some hardware."""
+
+    size: int  # draws a block
+
+    def run(self, block: Block, keep: Keep, tick: Callable[[float], None]) -> Arrays:
+        """Reduce one block, and return its totals. `tick` hears what share is done."""
 
 
 def add_totals(totals: Arrays, more: Arrays) -> Arrays:

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
+_NAME = "jaxhq-worker"
+
 
 def cores() -> int:
     """The cores that this process may use."""
@@ -21,7 +23,7 @@ def cores() -> int:
 @cache
 def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     """Keyed by process, since a forked child inherits the pool but not its threads."""
-    return ThreadPoolExecutor(threads, "jaxhq")
+    return ThreadPoolExecutor(threads, _NAME)
 
 
 def parallel(
@@ -34,6 +36,8 @@ def parallel(
 
     The caller's thread only waits, so Ctrl-C reaches it at once; workers then take no new item.
     """
+    if threading.current_thread().name.startswith(_NAME):  # a worker must not wait on its pool
+        return [work(item) for item in items]
     results: list[Any] = [None] * len(items)
     waiting = iter(range(len(items)))
     lock, stop = threading.Lock(), threading.Event()

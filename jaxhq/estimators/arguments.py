@@ -101,9 +101,9 @@ def check_resampling(resampling: object, draws: int) -> Resampling:
     return resampling or Resampling()
 
 
-def check_block(block: int, periods: float) -> None:
+def check_block(block: int, periods: float, otherwise: str = "") -> None:
     if block > max(periods / 2, 1):
         raise InputError(
             f"block={block} is more than half of a typical unit's {periods:.4g} periods, so the "
-            "draws would hardly differ. Use a shorter one."
+            f"draws would hardly differ. Use a shorter one."
         )

@@ -85,7 +85,7 @@ def prepare(
     found = dependence.measure(model, fits.refitting.groups, calendar)
     typical = float(np.median(fits.lengths))
     block = dependence.block_length(found, typical) if scheme.block == "auto" else int(scheme.block)
-    arguments.check_block(block, typical)
+    arguments.check_block(block, typical, ', or block="auto"')
     engine.confirm("block", np.array(block))
     if callable(first_step):  # a function is known by what it gives
         engine.confirm("first_step", np.abs(fits.values).mean(1))
@@ -139,11 +139,7 @@ def _unit_model(panel: Panel, engine: Engine, first_step: FirstStep) -> UnitMode
         return UnitFunction(panel, engine, first_step, getattr(first_step, "names", None), 2)
     if first_step == "ols":
         return LeastSquares(panel, engine.dtype, exact=False)
-    if (
-        panel._common is None
-        or panel._common.shape[1] > 1
-        or np.ptp(panel._common[panel._common != 0])
-    ):
+    if not panel._of_means:
         raise InputError(
             f'first_step="{first_step}" describes the outcome alone, and would ignore the '
             'regressors. Use a model such as "y ~ 1", or write a function of (y, x, weights).'

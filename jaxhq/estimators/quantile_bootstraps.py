@@ -17,10 +17,10 @@ def bootstrap_quantiles(
     """Replicates (B, M, Q) by design, of the quantiles `estimate` (M, Q) at the ranks `at`."""
     engine, fits, designs, draws = job.engine, job.fits, job.designs, job.draws
     terms, units = fits.values.shape
-    steps = [Step(_sqb, at)] if "stochastic" in designs else []
-    scratch, kept = 8 * units * (terms + 2) + 32 * estimate.size, 8 * estimate.size * len(steps)
+    stochastic = "stochastic" in designs
+    scratch, kept = 8 * units * (2 * terms + 2) + 32 * estimate.size, 8 * estimate.size * stochastic
     if "deterministic" not in designs:
-        return engine.run(Task(steps, scratch, kept, fits.refitting), draws).each
+        return engine.run(Task([Step(_sqb, at)], scratch, kept, fits.refitting), draws).each
 
     # CDQB's rank is known only after the last draw. So each draw keeps all its sorted values or,
     # where they are many, a window around each rank as it stands so far.
@@ -29,12 +29,13 @@ def bootstrap_quantiles(
     if units <= min(room, estimate.shape[1] * width):
         width = 0
     size = 8 * estimate.size * (width + 1) if width else 8 * terms * units
-    steps.append(Step(_count_below, estimate + fits.tie_width(estimate, engine.dtype)))
+    edges = np.maximum.accumulate(estimate + fits.tie_width(estimate, engine.dtype), axis=1)
+    count = Step(_count_below, (edges, at if stochastic else None))
     start = {"below": np.zeros(estimate.shape, np.int64), "draws": np.zeros((), np.int64)}
 
     def task(known: np.ndarray) -> Task:
         keep = Step(_keep_window, known.astype(np.int32), (method, width))
-        return Task([*steps, keep], scratch + size, kept + size, fits.refitting, start)
+        return Task([count, keep], scratch + size, kept + size, fits.refitting, start)
 
     each, totals = engine.run(task(np.full(estimate.shape, -1)), draws)
     centred = _centred_ranks(totals["below"], totals["draws"], units, method)
@@ -56,10 +57,16 @@ def _sqb(block: Block, at: Ranks) -> Output:
     return Output({"stochastic": order.pick(order.sort(drawn), at)})
 
 
-def _count_below(block: Block, estimate: AnyArray) -> Output:
-    ordered = order.sort(block.values)
-    totals = {"below": order.count_total(ordered, estimate, block.live), "draws": block.live.sum()}
-    return Output({}, totals, ordered)
+def _count_below(block: Block, inputs: tuple[AnyArray, Ranks | None]) -> Output:
+    """Sort and count for CDQB; and with ranks, take SQB's replicates on the way."""
+    (edges, at), units, each = inputs, block.values.shape[-1], {}
+    if at is None:
+        ordered = order.sort(block.values)
+    else:
+        chosen = unit_indices(block.key, block.draws, units, units)
+        each["stochastic"], ordered = order.resampled_quantiles(block.values, chosen, at)
+    totals = {"below": order.count_total(ordered, edges, block.live), "draws": block.live.sum()}
+    return Output(each, totals, ordered)
 
 
 def _centred_ranks(below: AnyArray, draws: AnyArray, units: int, method: str) -> Ranks:

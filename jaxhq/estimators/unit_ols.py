@@ -14,13 +14,13 @@ CHUNK = 2**17  # regressor values that are factored together, and stay in cache
 
 
 class LeastSquares:
-    kernel = Refit()
     most_skipped = 20
     score_cells = 100_000
 
     def __init__(self, panel: Panel, dtype: np.dtype, exact: bool) -> None:
         """With `exact`, a unit may have as many rows as terms, and so no residual."""
         self.panel, self.dtype, self.terms = panel, dtype, panel._terms
+        self.kernel = Refit(means=panel._of_means)
         self.least = len(self.terms) + (not exact)
         self.reasons = [
             f"{term!r} is constant, or collinear with the terms before it{where}"

@@ -15,6 +15,8 @@ import numpy as np
 AnyArray = Any  # numpy.ndarray or jax.Array
 
 METHODS = ("inverted_cdf", "hazen", "linear")
+SHORT = 8192  # values a draw, below which a call for each draw costs more than its work
+LONG = 1000  # units, from which a sort costs more than carrying counts through another
 
 
 class Ranks(NamedTuple):
@@ -78,11 +80,14 @@ def take_units(values: AnyArray, chosen: AnyArray) -> AnyArray:
     if not isinstance(values, np.ndarray):
         axis = 0 if values.ndim == 3 else None
         return jax.vmap(lambda rows, units: rows[:, units], (axis, 0))(values, chosen)
-    chosen = np.asarray(chosen, np.intp)
-    taken = np.empty((len(chosen), values.shape[-2], chosen.shape[1]))
-    for draw, units in enumerate(chosen):
+    chosen, (terms, units) = np.asarray(chosen, np.intp), values.shape[-2:]
+    if terms * units < SHORT:
+        starts = np.arange(0, values.size, units).reshape(-1, terms, 1)
+        return values.reshape(-1).take(starts + chosen[:, None], mode="clip")
+    taken = np.empty((len(chosen), terms, chosen.shape[1]))
+    for draw, drawn in enumerate(chosen):
         rows = values[draw] if values.ndim == 3 else values
-        rows.take(units, axis=1, out=taken[draw], mode="clip")
+        rows.take(drawn, axis=1, out=taken[draw], mode="clip")
     return taken
 
 
@@ -93,19 +98,59 @@ def count_each(ordered: AnyArray, points: AnyArray) -> AnyArray:
             lambda row, at: jnp.searchsorted(row, at, "right", method="scan_unrolled")
         )
         return jax.vmap(search, (0, None))(ordered, points).astype(jnp.int64)
-    counts = np.empty(ordered.shape[:2] + points.shape[1:], np.int64)
-    for draw, term in np.ndindex(ordered.shape[:2]):
-        counts[draw, term] = ordered[draw, term].searchsorted(points[term], "right")
-    return counts
+    # One binary search for all the rows at once.
+    span = ordered.shape[-1]
+    starts = np.arange(0, ordered.size, span).reshape(*ordered.shape[:2], 1)
+    flat, place = ordered.reshape(-1), starts + np.zeros(points.shape, int)
+    while span:
+        half = max(span // 2, 1)
+        place += half * (flat[half - 1 :].take(place, mode="clip") <= points)
+        span -= half
+    return place - starts
 
 
 def count_total(ordered: AnyArray, points: AnyArray, live: AnyArray) -> AnyArray:
-    """`count_each`, summed over the `live` (B,) draws: (M, Q)."""
-    if isinstance(ordered, np.ndarray) and ordered.shape[-1] < 1000:
-        # One more sort is cheaper than a call for each short row.
-        pooled = ordered.transpose(1, 0, 2).compress(live, axis=1).reshape(len(points), -1)
-        return count_each(sort(pooled)[None], points)[0]
+    """`count_each` of rising `points`, summed over the `live` (B,) draws: (M, Q)."""
+    (terms, size), units = points.shape, ordered.shape[-1]
+    if isinstance(ordered, np.ndarray) and units < 10 * size:
+        # From draw to draw a rank's value crosses few of the points, so only those are compared.
+        drawn = ordered if live.all() else ordered[live]
+        first, last = (
+            np.array(list(map(np.searchsorted, points, edge)))
+            for edge in (drawn.min(0), drawn.max(0))
+        )
+        if (reach := (last - first).max()) <= 48:
+            padded = np.pad(points, ((0, 0), (0, reach + 1)), constant_values=np.inf)
+            places = first + np.arange(reach + 1)[:, None, None]
+            places += padded.shape[1] * np.arange(terms)[:, None]
+            narrow = np.min_scalar_type(len(drawn))
+            counts = [(drawn <= edge).view("u1").sum(0, narrow) for edge in padded.take(places)]
+            rises = np.diff(counts, axis=0, prepend=narrow.type(0))
+            totals = np.bincount(places.ravel(), rises.ravel(), padded.size).reshape(padded.shape)
+            return totals[:, :size].cumsum(1).astype(np.int64)
     return (count_each(ordered, points) * live[:, None, None]).sum(0)
+
+
+def resampled_quantiles(values: AnyArray, chosen: AnyArray, at: Ranks) -> tuple[AnyArray, AnyArray]:
+    """Quantiles (B, M, Q) of the units `chosen` (B, N) of `values` (B, M, N), and these sorted."""
+    if isinstance(values, np.ndarray) and values.shape[-1] >= LONG:
+        copies = np.array([np.bincount(row, minlength=len(row)) for row in np.asarray(chosen)])
+        if copies.max() < 16:
+            # One sort serves both: a value carries its number of copies in its last four bits.
+            bits = values.view(np.int64)
+            bits &= ~15
+            bits |= copies[:, None]
+            sort(values)
+            running = bits & 15
+            bits -= running
+            running.cumsum(-1, out=running)
+            ranks = np.broadcast_to(at.lower, (values.shape[1], len(at.lower)))
+            low = np.take_along_axis(values, count_each(running, ranks), -1)
+            if at.weight is None:
+                return low, values
+            high = np.take_along_axis(values, count_each(running, ranks + 1), -1)
+            return low + at.weight * (high - low), values
+    return pick(sort(take_units(values, chosen)), at), sort(values)
 
 
 def windows(ordered: AnyArray, start: AnyArray, width: int) -> AnyArray:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhq.kernels.fence import Fence
-from jaxhq.kernels.periods import Stream, period_counts
+from jaxhq.kernels.periods import Stream, period_counts, period_indices
 from jaxhq.kernels.random import ATTEMPTS
-from jaxhq.kernels.solve import packed_pairs, solve
+from jaxhq.kernels.solve import UNROLLED_TERMS, packed_pairs, solve
 
 # Arrays by name. Each unit has:
 #   unit ()  its place in the panel      length ()  its rows      estimate (M,)
@@ -22,6 +22,8 @@ from jaxhq.kernels.solve import packed_pairs, solve
 #   basis (K,T)  Q'      residuals (T,)  e scaled      back (K,K), scale (K,)  R^-1, rescaled
 # or for any other first step, y (T,) and x (T,K).
 Arrays = dict[str, Any]
+
+RUN = 20  # rows that are added in one unrolled pass, which a CPU does faster than a reduction
 
 
 class Refitted(NamedTuple):
@@ -37,7 +39,12 @@ class Refit:
     function: Callable[..., Any] | None = None  # f(y, x, weights); None is least squares
     halves: bool = False  # also fit the two halves of each resample
     calendar: int = 0  # if positive, all units share one draw of this many periods
+    means: bool = False  # the one regressor is a constant
     serial: bool = False  # the function calls LAPACK or the host, and two calls must not overlap
+
+    def pooled(self, shared: Arrays) -> bool:
+        """With common regressors and common draws, all units have the same Q'WQ."""
+        return bool(self.calendar) and "basis" in shared and len(shared["basis"]) <= UNROLLED_TERMS
 
     def __call__(self, tile: Arrays, shared: Arrays, stream: Stream, batch: int | None) -> Refitted:
         """Refit the n units of `tile`; `shared` holds the arrays that all of them have.
@@ -64,7 +71,7 @@ class Refit:
         def attempt(state: Any) -> Any:
             number, values, pending, redrawn = state
             fresh = stream._replace(attempt=number)
-            new, regular = jax.vmap(lambda unit: self._fit(unit | shared, fresh, fence))(units)
+            new, regular = jax.vmap(lambda unit: self._fit(unit, shared, fresh, fence))(units)
             values = jnp.where((pending & regular)[:, None], new, values)
             redrawn += (pending & (number > 0)).astype(jnp.int32)
             return number + 1, values, pending & ~regular, redrawn
@@ -83,8 +90,13 @@ class Refit:
         )
         return values, redrawn.sum(0), pending.sum(0)
 
-    def _fit(self, unit: Arrays, stream: Stream, fence: Fence) -> tuple[Array, Array]:
+    def _fit(
+        self, own: Arrays, shared: Arrays, stream: Stream, fence: Fence
+    ) -> tuple[Array, Array]:
         """One unit's replicates (M, B), and which of them are regular (B,)."""
+        unit = own | shared
+        if self.means and not (self.calendar or self.halves):
+            return self._means(unit, stream, fence)
         data = unit["residuals" if self.function is None else "y"]
         if self.calendar:
             counts = period_counts(stream, 0, self.calendar, self.calendar, self.halves, fence)
@@ -94,7 +106,9 @@ class Refit:
             width = data.shape[0]
             counts = period_counts(stream, unit["unit"], unit["length"], width, self.halves, fence)
         weights = counts.astype(data.dtype)
-        if self.function is None:
+        if self.pooled(shared):
+            values, regular = self._pooled(unit, weights, fence)
+        elif self.function is None:
             values, regular = self._least_squares(unit, weights, fence)
         else:
             values, regular = self._custom(self.function, unit, weights)
@@ -118,6 +132,33 @@ class Refit:
             return unit["estimate"][:, None] + unit["scale"][:, None] * back, regular
 
         return jax.vmap(deviate)(self._with_whole(systems))
+
+    def _pooled(self, unit: Arrays, weights: Array, fence: Fence) -> tuple[Array, Array]:
+        """The same. Nothing in R^-1 (Q'WQ)^-1 is the unit's own, so a batch finds it once."""
+        basis, terms = unit["basis"], len(unit["basis"])
+        rows, columns = packed_pairs(terms)
+        moments = basis[rows] * jnp.pad(basis, ((0, 1), (0, 0)))[columns]
+        sides = (columns == terms) * unit["back"][:, rows]  # (K, P): the rows of R^-1, as b
+
+        def deviate(part: Array) -> tuple[Array, Array]:
+            gram = jnp.dot(moments, part, precision="highest")
+            maps, regular = jax.vmap(lambda side: solve(gram + side[:, None], terms, fence))(sides)
+            maps = fence(lambda: maps)
+            scores = jnp.dot(basis * unit["residuals"], part, precision="highest")
+            back = sum(maps[:, j] * scores[j] for j in range(terms))
+            return unit["estimate"][:, None] + unit["scale"][:, None] * back, regular[0]
+
+        return jax.vmap(deviate)(self._with_whole(weights))
+
+    def _means(self, unit: Arrays, stream: Stream, fence: Fence) -> tuple[Array, Array]:
+        """A mean needs no counts and no solve: add up the drawn rows."""
+        pulls, length = unit["basis"][0] * unit["residuals"], unit["length"]
+        drawn = fence(lambda: period_indices(stream, unit["unit"], length, len(pulls), fence))
+        drawn = pulls.at[drawn].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        runs = jnp.pad(drawn, ((0, -len(pulls) % RUN), (0, 0))).reshape(-1, RUN, drawn.shape[1])
+        total = fence(lambda: sum(runs[:, t] for t in range(RUN))).sum(0)
+        values = unit["estimate"] + unit["scale"] * unit["back"][0] * total
+        return values[None], jnp.ones(values.shape, bool)
 
     def _custom(
         self, function: Callable[..., Any], unit: Arrays, weights: Array

@@ -40,10 +40,10 @@ def test_a_panel_larger_than_the_device_streams_in_tiles(plans):
 def test_running_out_of_memory_shrinks_the_plan(plans, monkeypatch):
     run = accelerator.AcceleratorRunner.run
 
-    def failing(self, block, tick):
+    def failing(self, *work):
         if self.plan.lanes > room:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while allocating")
-        return run(self, block, tick)
+        return run(self, *work)
 
     monkeypatch.setattr(accelerator.AcceleratorRunner, "run", failing)
     room = 20

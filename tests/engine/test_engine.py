@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxhq as hq
 from jaxhq.engine import progress, threads
+from jaxhq.engine import team as teamwork
 from jaxhq.engine.compute import parse_bytes
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
@@ -119,3 +120,15 @@ def test_ctrl_c_ends_a_run_that_would_take_an_hour():
             assert b"KeyboardInterrupt" in child.communicate(timeout=120)[1]
         finally:
             child.kill()
+
+
+def test_threads_with_blocks_of_their_own_change_nothing(monkeypatch):
+    options, teams, team = {"model": reference.panel(1200, 6), "draws": 801}, [], teamwork.HostTeam
+    monkeypatch.setattr(teamwork, "HostTeam", lambda *plan: teams.append(1) or team(*plan))
+    monkeypatch.setattr(threads, "cores", lambda: 1)
+    expected, sqb = replicates(**options), replicates(**options, design="sqb")
+    assert not teams
+    monkeypatch.setattr(threads, "cores", lambda: 3)
+    assert_allclose(replicates(**options), expected, atol=1e-12)
+    assert teams
+    assert_allclose(expected[sqb.columns], sqb, atol=1e-12)

@@ -141,3 +141,34 @@ def test_growth_gives_the_values_from_r(shared_data):
         [0.023028832233, 1.1017233015, 1.1846644082],
     ]
     assert_allclose(fit.params, from_r, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("regressor", "block"), [(np.full(24, 2.0), 1), (np.ones(24), 3), (np.arange(24) % 2, 1)]
+)
+def test_one_common_regressor_agrees_with_the_slow_version(regressor, block):
+    y, x = reference.regression()[0], regressor[:, None]
+    y[::4, 3:9] = np.nan
+    scheme = hq.Resampling(block=block)
+    fit = hq.quantiles(hq.Panel.from_arrays(y, x), tau=[0.3, 0.8], draws=20, resampling=scheme)
+    _, expected = reference.quantile_job(y, x, [0.3, 0.8], 20, block=block)
+    assert_allclose(fit.replicates, expected.reshape(20, -1), atol=1e-10)
+
+
+def test_common_regressors_under_common_draws_agree_with_the_slow_version():
+    y, x = reference.regression()
+    x, scheme = x[0], hq.Resampling(common=True)
+    x[:, 2] = np.arange(24) < 2  # some draws miss both rows, and are singular
+    fit = hq.quantiles(hq.Panel.from_arrays(y, x), tau=[0.3, 0.8], draws=20, resampling=scheme)
+    _, expected = reference.quantile_job(y, x, [0.3, 0.8], 20, common=True)
+    assert_allclose(fit.replicates, expected.reshape(20, -1), atol=1e-10)
+    assert fit.diagnostics["redrawn_resamples"] > 0
+
+
+def test_the_jackknife_does_not_depend_on_whether_regressors_are_stored_once():
+    y, x = reference.regression()
+    nudged = np.repeat(x[:1], len(y), axis=0)
+    nudged[0, 0, 1] += 1e-13
+    options = {"correction": "jackknife", "draws": 20, "resampling": hq.Resampling(common=True)}
+    once, each = (hq.quantiles(hq.Panel.from_arrays(y, own), **options) for own in (x[0], nudged))
+    assert_allclose(once.replicates, each.replicates, atol=1e-10)

@@ -96,7 +96,9 @@ def programs(name, card):
     ):
         runner = accelerator.AcceleratorRunner(task, DRAWS, BUDGET, cards(card))
         numbers = np.arange(runner.size, dtype=np.uint32)
-        runner.run(Block(key, numbers, numbers < DRAWS, None, task.totals), lambda share: None)
+        runner.run(
+            Block(key, numbers, numbers < DRAWS, None, task.totals), None, lambda share: None
+        )
 
     resident = [runner.tiles] * runner.plan.resident + [runner.inputs]
     return found.values(), sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(resident))
