@@ -45,14 +45,16 @@ class World(NamedTuple):
         return hq.Panel.from_arrays(np.einsum("ntk,nk->nt", x, theta) + errors, x), truth
 
 
-def sample(rng: Any, seed: int, world: World, design: str, remedy: str, tau: Any = TAU) -> Any:
+def sample(
+    rng: Any, seed: int, world: World, design: str, remedy: str, tau: Any, draws: int = DRAWS
+) -> Any:
     """Whether each interval covers, and the uniform band; any warning; and each of `WARNINGS`."""
     panel, truth = world.draw(rng, design, tau)
     fit = hq.quantiles(
         panel,
         tau=tau,
         design=design,
-        draws=0 if "plug-in" in remedy else DRAWS,
+        draws=0 if "plug-in" in remedy else draws,
         seed=seed,
         correction=next((name for name in ("jackknife", "analytic") if name in remedy), None),
         resampling=hq.Resampling(

@@ -44,10 +44,12 @@ def calls(y, x):
             hq.conditional_quantiles, panel, given="size", characteristics=sizes, tau=0.43
         ),
         "fixed_effects": partial(hq.fe_quantreg, panel, tau=0.43, bootstrap="both"),
+        "fixed_effects_units": partial(hq.fe_quantreg, panel, tau=0.43),
     }
 
 
 JOBS = calls(*arrays())
+JOBS["fixed_effects_units"] = calls(*arrays(periods=64))["fixed_effects_units"]  # pools its rows
 
 
 def run(name, draws=43, **compute):

@@ -105,5 +105,5 @@ def check_block(block: int, periods: float, otherwise: str = "") -> None:
     if block > max(periods / 2, 1):
         raise InputError(
             f"block={block} is more than half of a typical unit's {periods:.4g} periods, so the "
-            f"draws would hardly differ. Use a shorter one."
+            f"draws would hardly differ. Use a shorter one{otherwise}."
         )

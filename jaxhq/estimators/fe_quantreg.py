@@ -15,6 +15,7 @@ from jaxhq.engine.task import Draw, DrawStep, Task
 from jaxhq.errors import InputError, check_choice
 from jaxhq.estimators import arguments, quantile_regression
 from jaxhq.estimators.arguments import DECILES, Columns, Numbers
+from jaxhq.estimators.pooled_rows import pooled_parts
 from jaxhq.estimators.report import Check, report
 from jaxhq.estimators.resampling import Resampling
 from jaxhq.estimators.within import Within, within_units
@@ -145,7 +146,42 @@ def _bootstrap(
         inputs = (rows.parts, rows.members, fit, levels, np.int32(attempt), block)
         return Task([DrawStep(_one_draw, inputs, static)], scratch, fit.slopes.nbytes + 2)
 
-    return quantile_regression.bootstrap(engine, task, draws)
+    shortcut = None
+    if kind == "units" and (pooled := pooled_parts(rows, fit, levels)):
+        step = DrawStep(_pooled_draw, (rows.parts, pooled, rows.members, fit, levels), static[1:2])
+        solving = quantile_regression.solver_bytes([part.x.shape[1:] for part in pooled])
+        shortcut = Task([step], solving + scratch // 8, fit.slopes.nbytes + 2)
+    return quantile_regression.bootstrap(engine, task, draws, shortcut)
+
+
+def _pooled_draw(draw: Draw, inputs: Any, units: int) -> dict[str, Array]:
+    parts, pooled, members, fit, levels = inputs
+    copies = weights.unit_counts(Stream(draw.key, draw.number[None], jnp.int32(0), None), units)
+    tolerance = quantile_regression.REPLICATE_TOLERANCE
+
+    def drawn(given: list[Part]) -> list[Part]:
+        pairs = zip(given, members, strict=True)
+        return [part._replace(weights=part.weights * copies[own]) for part, (own, _, _) in pairs]
+
+    def solve(given: tuple[Array, Solution, list[Part]]) -> tuple[Array, Array, Array]:
+        level, start, few = given[0], given[1], drawn(given[2])
+        found = interior_point.solve(few, level, True, tolerance)
+        left = _from(few, found)
+        least, capped = (interior_point.loss(left, level, cap) for cap in (jnp.inf, 1))
+        whole = interior_point.loss(_from(_from(drawn(parts), start), found), level, jnp.inf)
+        exact = found.converged & (whole - least <= tolerance * capped)
+        return start.slopes + found.slopes, exact, interior_point.identified(few, True)
+
+    solutions, exact, identified = lax.map(solve, (levels, fit, pooled))
+    return {"solutions": solutions, "converged": exact.all(), "identified": identified.all()}
+
+
+def _from(parts: list[Part], fit: Solution) -> list[Part]:
+    """`parts` with the residuals from `fit` for outcomes."""
+    return [
+        part._replace(y=part.y - effects - sum(map(jnp.multiply, part.x, fit.slopes)))
+        for part, effects in zip(parts, fit.effects, strict=True)
+    ]
 
 
 def _one_draw(draw: Draw, inputs: Any, kind: str, units: int, calendar: int) -> dict[str, Array]:
@@ -165,10 +201,7 @@ def _one_draw(draw: Draw, inputs: Any, kind: str, units: int, calendar: int) -> 
 
     def solve(given: tuple[Array, Solution]) -> tuple[Array, Array]:
         level, start = given  # the sample's own solution is a good place to start
-        moved = [
-            part._replace(y=part.y - effects - (part.x * start.slopes[:, None, None]).sum(0))
-            for part, effects in zip(drawn, start.effects, strict=True)
-        ]
+        moved = _from(drawn, start)
         found = interior_point.solve(moved, level, True, quantile_regression.REPLICATE_TOLERANCE)
         return start.slopes + found.slopes, found.converged
 

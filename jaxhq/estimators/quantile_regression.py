@@ -45,19 +45,26 @@ def require_convergence(converged: np.ndarray, levels: np.ndarray) -> None:
 
 
 def bootstrap(
-    engine: Engine, task: Callable[[int], Task], draws: int
+    engine: Engine, task: Callable[[int], Task], draws: int, shortcut: Task | None = None
 ) -> tuple[np.ndarray, list[Check]]:
     """The `solutions` (B, ...) of `task(attempt)`, which also keeps `identified`, `converged`.
 
     A singular resample is drawn again. A draw that has no solution is left out, and reported.
+    A `shortcut` is tried first, and `task` makes the draws that it cannot solve.
     """
-    each = engine.run(task(0), draws).each
+    each = engine.run(shortcut or task(0), draws).each
+
+    def redo(attempt: int, places: np.ndarray) -> None:
+        for name, rows in engine.run(task(attempt), draws, only=places).each.items():
+            each[name][places] = rows
+
+    if shortcut and len(unsolved := np.flatnonzero(~(each["identified"] & each["converged"]))):
+        redo(0, unsolved)
     for attempt in range(1, ATTEMPTS):
         if not len(singular := np.flatnonzero(~each["identified"])):
             break
         engine.singular["redrawn_resamples"] += len(singular)
-        for name, rows in engine.run(task(attempt), draws, only=singular).each.items():
-            each[name][singular] = rows
+        redo(attempt, singular)
     solved = each["identified"] & each["converged"]
     singular_draws, lost = int((~each["identified"]).sum()), int((~solved).sum())
     engine.singular["failed_resamples"] += singular_draws

@@ -46,6 +46,12 @@ def identified(parts: Sequence[Part], effects: bool) -> Array:
     return (_factor(gram, 1e-11 * sum(part.weights.sum() for part in parts))[1] > 0).all()
 
 
+def loss(parts: Sequence[Part], tau: Array, cap: float) -> Array:
+    """The weighted check loss of the outcomes, with no row's above `cap`."""
+    rows = (p.weights * jnp.maximum(tau * p.y, (tau - 1) * p.y).clip(max=cap) for p in parts)
+    return jnp.asarray(sum(map(_total, rows)))
+
+
 def solve(parts: Sequence[Part], tau: Array, effects: bool, tolerance: float) -> Solution:
     """Minimise the weighted check loss, starting from zero. Without `effects` groups have none."""
     total = sum(part.weights.sum() for part in parts)

@@ -49,7 +49,7 @@ def task_of(name):
     def catch(engine, task, draws, only=None):
         raise Caught(task, engine.key)
 
-    y, x = reference.regression(UNITS if name != "fixed_effects" else 5000, 40, 3)
+    y, x = reference.regression(5000 if "fixed_effects" in name else UNITS, 40, 3)
     compute = hq.Compute(dtype="float32", memory=BUDGET)
     with mock.patch.object(run.Engine, "run", catch), pytest.raises(Caught) as caught:
         jobs.calls(y, x)[name](draws=DRAWS, compute=compute)
@@ -130,7 +130,8 @@ def peak_bytes(program):
 @pytest.mark.parametrize("name", jobs.JOBS)
 def test_an_estimators_programs_suit_the_card(name, card, capfd):
     compiled, resident = programs(name, card)
-    log, float32 = capfd.readouterr().err, name not in ("function", "conditional", "fixed_effects")
+    log = capfd.readouterr().err
+    float32 = not name.startswith(("function", "conditional", "fixed_effects"))
     assert compiled
     for program in compiled:
         assert not faults(program, log, float32)

@@ -1,0 +1,46 @@
+"""A shortcut for the fixed-effects bootstrap of units, after Portnoy and Koenker (1997).
+
+A draw moves the slopes little, so only a unit's rows near its quantile can change sides. Those
+above are pooled into their mean, and those below into theirs. Pooling never raises the loss, so a
+solution at which it does not lower the loss either is a solution of the whole problem.
+"""
+
+import math
+
+import numpy as np
+
+from jaxhq.estimators.within import Within
+from jaxhq.kernels.interior_point import Part, Solution
+
+MOST_BYTES = 250_000_000
+
+
+def pooled_parts(rows: Within, fit: Solution, levels: np.ndarray) -> list[Part] | None:
+    """The parts for each level (Q, ...), with residuals for outcomes; None where it cannot pay."""
+    terms, units, total = len(rows.terms), len(rows.units), rows.sizes["rows"]
+    # A draw moves a row by some sqrt(K T / N) ranks. Too few kept would only cost time.
+    kept = 2 * math.ceil(4 + 5 * math.sqrt(terms * total) / units)
+    cells = sum((min(kept, len(part.y)) + 2) * part.y.shape[1] for part in rows.parts)
+    if cells > 0.6 * total or 8 * cells * (terms + 2) * len(levels) > MOST_BYTES:
+        return None
+    pooled = []
+    for part, effects in zip(rows.parts, fit.effects, strict=True):
+        by_level = [
+            _pool(part, part.y - own - np.tensordot(slopes, part.x, 1), level, kept)
+            for level, slopes, own in zip(levels, fit.slopes, effects, strict=True)
+        ]
+        pooled.append(Part._make(map(np.stack, zip(*by_level, strict=True))))
+    return pooled
+
+
+def _pool(part: Part, residuals: np.ndarray, level: float, kept: int) -> list[np.ndarray]:
+    present, kept = np.asarray(part.weights) > 0, min(kept, len(residuals))
+    lengths, rank = present.sum(0), np.arange(len(residuals))[:, None]
+    start = np.minimum(np.round(level * lengths).astype(int) - kept // 2, lengths - kept).clip(0)
+    by_rank = np.argsort(np.where(present, residuals, np.inf), axis=0, kind="stable")
+    columns = np.take_along_axis(np.concatenate([residuals[None], part.x]), by_rank[None], axis=1)
+    near = start + rank[:kept]
+    sides = np.stack([rank < start, (rank >= start + kept) & (rank < lengths)]).astype(float)
+    means = np.einsum("ctn,stn->csn", columns, sides) / sides.sum(1).clip(1)
+    columns = np.concatenate([np.take_along_axis(columns, near[None], axis=1), means], axis=1)
+    return [columns[0], columns[1:], np.concatenate([near < lengths, sides.sum(1)])]
