@@ -11,13 +11,17 @@ import jaxhq as hq
 from benchmarks.common import PERCENTILES, choose, regression, show
 
 
-def _run(units: int, periods: int, terms: int, draws: int, memory: str | None) -> dict[str, Any]:
+def _run(
+    units: int, periods: int, terms: int, draws: int, memory: str | None, calls: int = 1
+) -> dict[str, Any]:
     warnings.simplefilter("ignore", hq.InferenceWarning)
     y, x = regression(units, periods, terms)
     quantiles, compute = hq.quantiles, hq.Compute(memory=memory)
-    start = time.perf_counter()
-    quantiles(hq.Panel.from_arrays(y, x), tau=PERCENTILES, draws=draws, compute=compute).tidy()
-    seconds = time.perf_counter() - start
+    seconds = float("inf")
+    for _ in range(calls):
+        start = time.perf_counter()
+        quantiles(hq.Panel.from_arrays(y, x), tau=PERCENTILES, draws=draws, compute=compute).tidy()
+        seconds = min(seconds, time.perf_counter() - start)
     peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
     shape = {"N": units, "T": periods, "K": terms, "B": draws, "memory": memory or "default"}
     return shape | {"peak GiB": int(peak) / 2**20, "seconds": seconds}
@@ -34,5 +38,13 @@ def budget(quick: bool) -> None:
     show("First calls, compilation included", [fresh(*job) for job in jobs[: 1 if quick else 3]], 2)
 
 
+def million(quick: bool) -> None:
+    """The small job is repeated, so that compilation does not flatter the large one."""
+    small, large = (100, 1000) if quick else (10_000, 1_000_000)
+    rows = [fresh(small, 40, 3, 1000, None, 3), fresh(large, 40, 3, 1000, None)]
+    rows = [row | {"ns a fit": 1e9 * row["seconds"] / (row["N"] * row["B"])} for row in rows]
+    show("A warm small job, and the first call of a large one", rows, 2)
+
+
 if __name__ == "__main__":
-    choose({"budget": budget}, __doc__)
+    choose({"budget": budget, "million": million}, __doc__)

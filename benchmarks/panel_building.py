@@ -1,17 +1,13 @@
-"""Time `Panel.from_frame` beside pandas' sort of the same frame by unit and time.
+"""Time `Panel.from_frame` beside pandas' sort of the same frame by unit and time."""
 
-python benchmarks/panel_building.py [--rows 1e6 1e7] [--repeats 3]
-"""
-
-import argparse
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import jaxhq as hq
+from benchmarks.common import choose, show, side_by_side
 
 PERIODS = 100
 
@@ -28,30 +24,22 @@ def frames(rows: int) -> Iterator[tuple[str, pd.DataFrame]]:
     yield "shuffled, text units", data.assign(unit=labels[data["unit"]])
 
 
-def seconds(call: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=float, nargs="+", default=[1e6, 1e7])
-    parser.add_argument("--repeats", type=int, default=3)
-    options = parser.parse_args()
+def run(quick: bool) -> None:
     build = partial(hq.Panel.from_frame, "y ~ x1 + x2", unit="unit", time="time")
     build(next(frames(1000))[1])  # so that no timing includes an import
-    print(f"{'frame':22}{'rows':>12}{'sort, s':>10}{'Panel, s':>10}{'ratio':>8}{'ns a row':>10}")
-    for rows in map(int, options.rows):
+    found = []
+    for rows in (10_000,) if quick else (1_000_000, 10_000_000):
         for name, data in frames(rows):
-            calls = partial(data.sort_values, ["unit", "time"]), partial(build, data)
-            times = [[seconds(call) for call in calls] for _ in range(options.repeats)]
-            sort, panel = np.min(times, axis=0)
-            print(
-                f"{name:22}{rows:12,}{sort:10.3f}{panel:10.3f}"
-                f"{panel / sort:8.2f}{1e9 * panel / rows:10.0f}"
-            )
+            jobs = {
+                "sort": partial(data.sort_values, ["unit", "time"]),
+                "Panel": partial(build, data),
+            }
+            seconds = side_by_side(jobs, 3)
+            found.append({"frame": name, "rows": rows} | seconds)
+            found[-1] |= {"ratio": seconds["Panel"] / seconds["sort"]}
+            found[-1] |= {"ns a row": 1e9 * seconds["Panel"] / rows}
+    show("Seconds", found, 2)
 
 
 if __name__ == "__main__":
-    main()
+    choose({"panels": run}, __doc__)

@@ -1,10 +1,15 @@
 """The main job's speed: float64, warm, 99 quantiles, both designs. Run it on a quiet machine."""
 
+import os
+import subprocess
+import sys
+import tempfile
 import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import jaxhq as hq
 from benchmarks.common import PERCENTILES, choose, regression, show, side_by_side
@@ -44,6 +49,90 @@ def baselines(quick: bool) -> None:
     show("Times as fast as each, geometric mean", [ratios], 1)
 
 
+def _compare(title: str, jobs: dict[str, Any], quick: bool) -> None:
+    """Warm seconds, and their ratio to the first job's."""
+    jobs = dict(list(jobs.items())[: 1 if quick else None])
+    side_by_side(jobs, 1)
+    seconds = side_by_side(jobs, 1 if quick else 5)
+    first = next(iter(seconds.values()))
+    show(title, [{"job": name, "seconds": s, "ratio": s / first} for name, s in seconds.items()])
+
+
+def growth(quick: bool) -> None:
+    base = dict(zip("NTKB", QUICK[0] if quick else (1000, 50, 4, 500), strict=True))
+    jobs = {"as it is": base} | {
+        f"{n} x {k}": base | {n: k * base[n]} for n in base for k in (2, 8)
+    }
+    jobs = {name: partial(job, *regression(*[*s.values()][:3]), s["B"]) for name, s in jobs.items()}
+    _compare(f"Growth from {base}", jobs, quick)
+
+
+def special(quick: bool) -> None:
+    *sizes, draws = QUICK[0] if quick else (1000, 228, 8, 500)
+    (y, x), common = regression(*sizes), hq.Resampling(common=True)
+    jobs = {
+        "own regressors": partial(job, y, x, draws),
+        "common regressors": partial(job, y, x[0], draws),
+        "common draws": partial(job, y, x, draws, resampling=common),
+        "both common": partial(job, y, x[0], draws, resampling=common),
+        "one regressor": partial(job, y, x[..., 1:2].copy(), draws),
+        "unit means": partial(job, y, None, draws),
+    }
+    _compare(f"Special cases at N, T, K = {sizes}", jobs, quick)
+
+
+def corrections(quick: bool) -> None:
+    for *sizes, draws in QUICK if quick else SHAPES:
+        plain = partial(job, *regression(*sizes))
+        jobs = {
+            "plain": partial(plain, draws),
+            "jackknife": partial(plain, draws, correction="jackknife"),
+            "draws=0: the fits and all the checks": partial(plain, 0),
+        }
+        _compare(f"N, T, K = {sizes}", jobs, quick)
+    rng, jobs = np.random.default_rng(0), {}
+    for units in (1000,) if quick else (10_000, 100_000, 1_000_000):
+        given = hq.Estimates(rng.normal(0, 1.1, units), rng.uniform(0.3, 0.6, units))
+        jobs[f"N = {units:,}"] = partial(hq.quantiles, given, correction="analytic", draws=0)
+    _compare("The analytic correction at the deciles, with plug-in errors", jobs, quick)
+
+
+def long_unit(quick: bool) -> None:
+    *sizes, draws = QUICK[0] if quick else (2000, 40, 3, 500)
+    (y, x), jobs = regression(*sizes), {}
+    for name, merged in (("balanced", 1), ("100 units made one", 100)):
+        unit = np.repeat(np.arange(len(y)).clip(merged - 1), y.shape[1])
+        data = pd.DataFrame({"unit": unit, "y": y.ravel()})
+        data[["a", "b"]] = x[..., 1:].reshape(-1, 2)
+        jobs[name] = partial(hq.quantiles, "y ~ a + b", data, unit="unit", draws=draws)
+    _compare(f"One long unit at N, T, K = {sizes}", jobs, quick)
+
+
+def startup(quick: bool) -> None:
+    """On the file that JAXHQ_GROWTH_CSV names, or on a simulated one of about its size."""
+    y, x = regression(180, 50, 3)
+    country, year = np.indices(y.shape).reshape(2, -1)
+    data = pd.DataFrame({"countrycode": country, "year": year, "dlog_gdp": y.ravel()})
+    data[["dlog_capital", "dlog_employment"]] = x[..., 1:].reshape(-1, 2)
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(file := os.path.join(folder, "growth.csv"), index=False)
+        model = [
+            os.environ.get("JAXHQ_GROWTH_CSV", file),
+            "dlog_gdp ~ dlog_capital + dlog_employment",
+        ]
+        main = ["-m", "jaxhq", "quantiles", *model, "--unit", "countrycode", "--time", "year"]
+        commands = {
+            "import jax, pandas": ["-c", "import jax, pandas"],
+            "jaxhq quantiles": main,
+            "with --plot": [*main, "--plot", os.path.join(folder, "growth.png")],
+            "jaxhq --help": ["-m", "jaxhq", "--help"],
+        }
+        run = partial(subprocess.run, capture_output=True, check=True)
+        jobs = {name: partial(run, [sys.executable, *words]) for name, words in commands.items()}
+        _compare("Whole processes", jobs, quick)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hq.InferenceWarning)
-    choose({"baselines": baselines}, __doc__)
+    parts = (baselines, growth, special, corrections, long_unit, startup)
+    choose({part.__name__: part for part in parts}, __doc__)

@@ -7,6 +7,7 @@ import reference
 from numpy.testing import assert_allclose
 
 import jaxhq as hq
+from jaxhq.engine.run import Engine
 from jaxhq.kernels import interior_point
 
 FROM_R = Path(__file__).parent / "from_r"
@@ -121,3 +122,23 @@ def test_a_solve_that_does_not_converge_is_no_answer(monkeypatch):
 def test_many_units_and_few_periods_warn():
     with pytest.warns(hq.InferenceWarning, match="N = 60 is large beside T = 4"):
         hq.fe_quantreg(reference.panel(60, 4, 2), tau=0.5, draws=0)
+
+
+@pytest.mark.parametrize("wild", [False, True])
+def test_pooled_rows_give_the_linear_programmes_replicates(wild, monkeypatch):
+    y, x = reference.regression(30, 70, 2, seed=1)
+    y[::3, :9] = y[1, 8:] = np.nan
+    if wild:  # draws then move the slope so far that pooled rows change sides
+        y[:3] += 6 * x[:3, :, 1]
+        x[:3, :, 1] *= 3
+    redone, run = [], Engine.run
+    monkeypatch.setattr(Engine, "run", lambda *a, only=None: redone.append(only) or run(*a, only))
+    fit = hq.fe_quantreg(hq.Panel.from_arrays(y, x[..., 1:]), tau=[0.07, 0.43], draws=6)
+    assert len(redone) == 1 + wild
+    seen = ~np.isnan(y)
+    unit = np.nonzero(seen)[0]
+    for chosen, found in zip(reference.unit_draws(0, 30, 6), fit.replicates.values, strict=True):
+        weights = np.bincount(chosen, minlength=30)[unit]
+        for tau, slope in zip([0.07, 0.43], found, strict=True):
+            exact = reference.linear_programme(y[seen], x[seen][:, 1:], tau, weights, unit)[1]
+            assert_allclose(slope, exact, atol=2e-5)
