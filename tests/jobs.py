@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxhq as hq
 
 
-def arrays(units=40, periods=24):
+def arrays(units=40, periods=24, slopes=1):
     """Unbalanced, with a year trend. Whole numbers make the data the same on every machine."""
     state, cells = 1, []
     for _ in range(units * (2 * periods + 2)):
@@ -18,7 +18,7 @@ def arrays(units=40, periods=24):
         cells.append(state // 2**11 / 2**19 - 1)
     own, noise, regressor = np.split(np.reshape(cells, (units, -1)), [2, periods + 2], axis=1)
     x = np.stack(np.broadcast_arrays(1.0, regressor, 1990.0 + np.arange(periods)), axis=-1)
-    y = own[:, :1] + own[:, 1:] * regressor + noise
+    y = own[:, :1] + slopes * own[:, 1:] * regressor + noise
     y[::3, :4] = np.nan
     return y, x
 
@@ -49,7 +49,7 @@ def calls(y, x):
 
 
 JOBS = calls(*arrays())
-JOBS["fixed_effects_units"] = calls(*arrays(periods=64))["fixed_effects_units"]  # pools its rows
+JOBS["fixed_effects_units"] = calls(*arrays(40, 64, 0))["fixed_effects_units"]  # pools its rows
 
 
 def run(name, draws=43, **compute):

@@ -69,9 +69,7 @@ class Engine:
             self._agree(identity | {"dtype": dtype})
         self.dtype = np.dtype(dtype)
         # The share of the budget that a task may fill with more than its final replicates.
-        self.spare = min(self.budget // 8, MOST_SPARE)
-        if self.checkpoint:
-            self.spare = self.checkpoint.keep("spare", self.spare)
+        self.spare = self.keep("spare", min(self.budget // 8, MOST_SPARE))
 
     def _agree(self, identity: dict[str, Any]) -> None:
         """Processes must run the same programs on the same numbers."""
@@ -87,6 +85,13 @@ class Engine:
         if np.ptp(progress):
             raise InputError("The processes see different checkpoints. Put it on a shared disk.")
         self.budget = int(budgets.min())
+
+    def keep(self, name: str, size: int) -> int:
+        """A size that shapes the tasks, and so must stay as it was when the run began."""
+        if self.distributed:
+            with self.settings():
+                size = int(devices.from_each_process([size]).min())
+        return self.checkpoint.keep(name, size) if self.checkpoint else size
 
     def confirm(self, name: str, value: np.ndarray) -> None:
         """Refuse a checkpoint whose run found, beyond rounding, another value for this setting."""

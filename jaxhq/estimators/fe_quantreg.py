@@ -15,7 +15,7 @@ from jaxhq.engine.task import Draw, DrawStep, Task
 from jaxhq.errors import InputError, check_choice
 from jaxhq.estimators import arguments, quantile_regression
 from jaxhq.estimators.arguments import DECILES, Columns, Numbers
-from jaxhq.estimators.pooled_rows import pooled_parts
+from jaxhq.estimators.pooled_rows import pooled_parts, rows_to_keep
 from jaxhq.estimators.report import Check, report
 from jaxhq.estimators.resampling import Resampling
 from jaxhq.estimators.within import Within, within_units
@@ -147,7 +147,8 @@ def _bootstrap(
         return Task([DrawStep(_one_draw, inputs, static)], scratch, fit.slopes.nbytes + 2)
 
     shortcut = None
-    if kind == "units" and (pooled := pooled_parts(rows, fit, levels)):
+    if kind == "units" and (kept := engine.keep("rows", rows_to_keep(rows, fit, levels))):
+        pooled = pooled_parts(rows, fit, levels, kept)
         step = DrawStep(_pooled_draw, (rows.parts, pooled, rows.members, fit, levels), static[1:2])
         solving = quantile_regression.solver_bytes([part.x.shape[1:] for part in pooled])
         shortcut = Task([step], solving + scratch // 8, fit.slopes.nbytes + 2)

@@ -15,14 +15,22 @@ from jaxhq.kernels.interior_point import Part, Solution
 MOST_BYTES = 250_000_000
 
 
-def pooled_parts(rows: Within, fit: Solution, levels: np.ndarray) -> list[Part] | None:
-    """The parts for each level (Q, ...), with residuals for outcomes; None where it cannot pay."""
-    terms, units, total = len(rows.terms), len(rows.units), rows.sizes["rows"]
-    # A draw moves a row by some sqrt(K T / N) ranks. Too few kept would only cost time.
-    kept = 2 * math.ceil(4 + 5 * math.sqrt(terms * total) / units)
+def rows_to_keep(rows: Within, fit: Solution, levels: np.ndarray) -> int:
+    """For each unit; 0 where pooling cannot pay. Too few would only cost time."""
+    (x, unit), units, spread = rows.long(), len(rows.units), float(len(rows.terms))
+    for q, level in enumerate(levels):  # the variance of the scores, K if units are alike
+        pulls = level - (rows.residuals(fit, q) < 0)
+        squares = sum((np.bincount(unit, pulls * column) ** 2).sum() for column in x.T)
+        spread = max(spread, squares / (level * (1 - level) * len(x)))
+    # A draw moves a row by some sqrt(spread T / N) ranks.
+    kept = 2 * math.ceil(4 + 5 * math.sqrt(spread * len(x)) / units)
     cells = sum((min(kept, len(part.y)) + 2) * part.y.shape[1] for part in rows.parts)
-    if cells > 0.6 * total or 8 * cells * (terms + 2) * len(levels) > MOST_BYTES:
-        return None
+    size = 8 * cells * (len(rows.terms) + 2) * len(levels)
+    return kept if cells <= 0.7 * len(x) and size <= MOST_BYTES else 0
+
+
+def pooled_parts(rows: Within, fit: Solution, levels: np.ndarray, kept: int) -> list[Part]:
+    """The parts for each level (Q, ...), with residuals for outcomes."""
     pooled = []
     for part, effects in zip(rows.parts, fit.effects, strict=True):
         by_level = [

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxhq as hq
 from jaxhq.engine.run import Engine
+from jaxhq.estimators import fe_quantreg as module
 from jaxhq.kernels import interior_point
 
 FROM_R = Path(__file__).parent / "from_r"
@@ -127,10 +128,10 @@ def test_many_units_and_few_periods_warn():
 @pytest.mark.parametrize("wild", [False, True])
 def test_pooled_rows_give_the_linear_programmes_replicates(wild, monkeypatch):
     y, x = reference.regression(30, 70, 2, seed=1)
+    y = x[..., 1] + np.random.default_rng(0).normal(size=y.shape).round(1)
     y[::3, :9] = y[1, 8:] = np.nan
-    if wild:  # draws then move the slope so far that pooled rows change sides
-        y[:3] += 6 * x[:3, :, 1]
-        x[:3, :, 1] *= 3
+    if wild:  # so few are kept that pooled rows change sides
+        monkeypatch.setattr(module, "rows_to_keep", lambda *fit: 2)
     redone, run = [], Engine.run
     monkeypatch.setattr(Engine, "run", lambda *a, only=None: redone.append(only) or run(*a, only))
     fit = hq.fe_quantreg(hq.Panel.from_arrays(y, x[..., 1:]), tau=[0.07, 0.43], draws=6)
