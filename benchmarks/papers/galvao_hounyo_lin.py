@@ -2,6 +2,9 @@
 
 The published figures fit the `hazen` rule, a chi-squared variance in the "hetero" mean model,
 and the grid's own sample quantile as the deterministic target of the mean model.
+
+Table 4's stochastic panels do not fit their stated normal slopes. So panel A is run once more with
+the chi-squared law of table 2, which is our guess at what was done.
 """
 
 import numpy as np
@@ -37,6 +40,8 @@ def sample(
         truth, normal = stats.norm.ppf(tau), stats.norm.ppf(grid)
         slopes = np.ones((units, 10)) * (normal[:, None] if variant == "hetero" else 1)
         slopes[:, -1] = rng.standard_normal(units) if design == "stochastic" else normal
+        if variant == "chi-squared":
+            slopes[:, -1], truth = rng.chisquare(1, units), stats.chi2.ppf(tau, 1)
         x = rng.standard_normal((units, periods, 10))
         x[..., 0] = 1
         y = np.einsum("ntk,nk->nt", x, slopes) + rng.standard_normal((units, periods))
@@ -45,10 +50,16 @@ def sample(
     return covers(table.iloc[-2 * len(tau) :], np.repeat(truth, 2)).reshape(-1, 2)
 
 
-def run(quick: bool, only: str = "table > 0") -> None:
-    cells = pd.read_csv(TABLES / "galvao_hounyo_lin.csv").query(only)
+def run(quick: bool) -> None:
+    cells = pd.read_csv(TABLES / "galvao_hounyo_lin.csv")
     if quick:
         cells = cells.query("N == 80 and T == 80 and panel in ('A', 'C') and table > 2")
+    compare("as stated", cells, quick)
+    guess = cells.query("table == 4 and panel == 'A'").assign(variant="chi-squared")
+    compare("with chi-squared slopes", guess, quick)
+
+
+def compare(title: str, cells: pd.DataFrame, quick: bool) -> None:
     rows = []
     design = ["model", "design", "variant", "N", "T"]
     for (table, *settings), part in cells.groupby(["table", *design], sort=False):
@@ -65,5 +76,5 @@ def run(quick: bool, only: str = "table > 0") -> None:
             missed |= np.abs(share - paper) > 0.02 + 2 * error
         rows.append(found.assign(miss=missed))
     result = pd.concat(rows)
-    show(f"Galvao, Hounyo and Lin: coverage of 95% intervals, {DRAWS} draws", result)
+    show(f"Galvao, Hounyo and Lin, {title}: coverage of 95% intervals, {DRAWS} draws", result)
     print(f"{result['miss'].sum()} of {len(result)} cells miss by more than 0.02 + 2 errors.")
