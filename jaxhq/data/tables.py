@@ -51,10 +51,7 @@ class Table:
         data, key = self._data, self._keys[self.names.index(str(name))]
         if self._library == "pandas":
             return data[key] if key in data.columns else pd.Series(data.index.get_level_values(key))
-        try:
-            column = data[key].to_arrow() if self._library == "polars" else data.column(key)
-        except ImportError:  # Polars without pyarrow
-            return pd.Series(data[key].to_list())
+        column = data[key].to_arrow() if self._library == "polars" else data.column(key)
         # Long identifiers would merge if their nulls turned them into floats.
         return column.to_pandas(integer_object_nulls=True, date_as_object=False)
 

@@ -109,7 +109,7 @@ def over_time(job: Job, noise: Noise) -> list[Check]:
     return [Check("correlation_over_time", bool(flagged.any()), message)]
 
 
-def resamples(job: Job, noise: Noise | None) -> list[Check]:
+def resamples(job: Job, noise: Noise) -> list[Check]:
     """Faults of the resampling itself. They are mentioned only where they occur."""
     found, units = [], len(job.fits.units)
     redrawn, failed = job.engine.singular.values()
@@ -126,7 +126,7 @@ def resamples(job: Job, noise: Noise | None) -> list[Check]:
             "Raise min_periods, or shorten the block."
         )
         found.append(Check("short_for_blocks", short > 0.05 * units, message))
-    if noise is not None and noise.halving > 3:
+    if noise.halving > 3:
         message = (
             f"Half of a unit's periods are few beside its {job.fits.regressors} terms, so the "
             "jackknife overcorrects. Use fewer terms, raise min_periods, or use "

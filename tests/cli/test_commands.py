@@ -12,7 +12,8 @@ import reference
 from click.testing import CliRunner
 
 import jaxhq as hq
-from jaxhq.cli import check, main
+from jaxhq.cli import main
+from jaxhq.cli.check import TOLERANCE, cuda_advice, difference
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
 JOB = ["quantiles", "data.csv", "y ~ a + b", "--unit", "id", "--time", "t", "--draws", "60"]
@@ -218,10 +219,10 @@ def test_the_check_says_how_to_use_an_idle_gpu(script, advice, tmp_path, monkeyp
     (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\n{script}\n")
     (tmp_path / "nvidia-smi").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
-    assert advice in check.cuda_advice()
+    assert advice in cuda_advice()
 
 
 def test_the_check_tells_different_answers_apart(data):
     assert "jax " in run("check", "--quick").stdout
-    assert check.difference(expected(data), expected(data)) == 0
-    assert check.difference(expected(data, seed=1), expected(data)) > check.TOLERANCE
+    assert difference(expected(data), expected(data)) == 0
+    assert difference(expected(data, seed=1), expected(data)) > TOLERANCE

@@ -140,11 +140,15 @@ def test_an_estimators_programs_suit_the_card(name, card, capfd):
 
 def test_the_faults_are_seen_where_they_exist(capfd):
     def careless(a):
-        a = jax.pure_callback(np.negative, jax.ShapeDtypeStruct(a.shape, a.dtype), a)
         return jax.numpy.sort(a @ a, axis=0), jax.numpy.argsort(a)
+
+    def calling_back(a):
+        return jax.pure_callback(np.negative, jax.ShapeDtypeStruct(a.shape, a.dtype), a)
 
     with run.own_settings(None):
         sharding = SingleDeviceSharding(cards("A100")[0])
         given = jax.ShapeDtypeStruct((512, 512), np.float64, sharding=sharding)
         program = jax.jit(careless).lower(given).compile()
-    assert faults(program, capfd.readouterr().err, True) == {"host", "float64", "rounded", "sort"}
+    assert faults(program, capfd.readouterr().err, True) == {"float64", "rounded", "sort"}
+    # For a card that is not here a callback does not even compile, so this one is for the CPU.
+    assert faults(jax.jit(calling_back).lower(np.ones(2)).compile(), "", True) == {"host"}
