@@ -6,6 +6,7 @@ import numpy as np
 
 # Units longer than this draw their periods by another rule, so no group spans it.
 LONG = 1024
+SHARING = 100_000  # rows, from which a shared factorisation is worth a group's compilation
 
 
 class Group(NamedTuple):
@@ -32,7 +33,12 @@ def group_rows(
     """Group rows (R,) that are sorted by unit and period; `lengths` (N,) are all positive."""
     starts = np.cumsum(lengths) - lengths
     groups = []
-    for shortest, width in _spans(lengths):
+    # Complete units with common regressors share one factorisation, if they have their own group.
+    apart = x is None and (lengths == calendar).sum() * calendar >= SHARING
+    spans = (
+        [(calendar, calendar), *_spans(lengths[lengths < calendar])] if apart else _spans(lengths)
+    )
+    for shortest, width in spans:
         units = np.flatnonzero((lengths >= shortest) & (lengths <= width))
         if len(y) == len(units) * width and len(units) == len(lengths):
             padded = [

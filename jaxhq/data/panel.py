@@ -75,7 +75,12 @@ class Panel:
 
     @classmethod
     def from_wide(
-        cls, outcomes: Any, regressors: Any = None, *, formula: str | None = None
+        cls,
+        outcomes: Any,
+        regressors: Any = None,
+        *,
+        formula: str | None = None,
+        min_periods: int | None = None,
     ) -> "Panel":
         """Make a panel from a column for each unit, and regressors that all units share.
 
@@ -88,6 +93,8 @@ class Panel:
             intercept is added. Without them, the estimates are unit means.
         formula : str, optional
             A right-hand side, such as ``"market + lag(market)"``. By default, every column.
+        min_periods : int, optional
+            As for `from_frame`.
 
         Examples
         --------
@@ -98,10 +105,17 @@ class Panel:
         >>> hq.Panel.from_wide(returns, factors)
         <Panel: y on Intercept, market; 2 units, 3 periods, 5 rows>
         """
-        return cls(rows_from_wide(outcomes, regressors, formula))
+        return cls(rows_from_wide(outcomes, regressors, formula), min_periods)
 
     @classmethod
-    def from_arrays(cls, y: Any, x: Any = None, *, names: Sequence[str] | None = None) -> "Panel":
+    def from_arrays(
+        cls,
+        y: Any,
+        x: Any = None,
+        *,
+        names: Sequence[str] | None = None,
+        min_periods: int | None = None,
+    ) -> "Panel":
         """Make a panel from arrays. NaN marks a missing period.
 
         Complete float64 arrays are not copied, so leave them unchanged while the panel is in use.
@@ -113,6 +127,8 @@ class Panel:
             Used as given: no intercept is added. Without it, the estimates are unit means.
         names : list of str, optional
             The terms. By default ``x0``, ``x1``, ..., and ``Intercept`` for a column of ones.
+        min_periods : int, optional
+            As for `from_frame`.
 
         Examples
         --------
@@ -120,7 +136,7 @@ class Panel:
         >>> hq.Panel.from_arrays(np.random.default_rng(0).normal(size=(50, 20)))
         <Panel: y on Intercept; 50 units, 20 periods, 1,000 rows>
         """
-        return cls(rows_from_arrays(y, x, names))
+        return cls(rows_from_arrays(y, x, names), min_periods)
 
     @property
     def _of_means(self) -> bool:

@@ -66,6 +66,8 @@ def plan(task: Task, draws: int, budget: int) -> Plan:
         held += calendar
         most = min(most, *((free - a_unit) // (held + a_fit) for a_unit, a_fit in needs))
         most = min(most, *(8 * CELLS // (a_fit + calendar) for _, a_fit in needs))
+    if max(held, task.scratch) > 8 * CELLS:
+        raise InputError('One draw is too large for the indices of a GPU. Use devices="cpu".')
     if most < 1:
         raise InputError(
             f"One draw needs more than the {in_bytes(budget)} that the device may use. Raise "

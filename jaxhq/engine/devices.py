@@ -46,7 +46,8 @@ def _of_platform(platform: str | None) -> list[Any]:
         return jax.local_devices(backend=platform)
     except RuntimeError:
         raise InputError(
-            f"JAX sees no {str(platform).upper()}. Run `jaxhq check`, or leave out devices."
+            f"JAX sees no {str(platform).upper()}. Leave out devices, or unset JAX_PLATFORMS if it "
+            "hides one. For a GPU, `jaxhq check` says what to install."
         ) from None
 
 
@@ -73,8 +74,8 @@ def is_out_of_memory(error: Exception) -> bool:
     return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
 
 
-def from_each_process(numbers: list[int]) -> np.ndarray:
-    """Every process's `numbers`, (P, n). It waits for all of them, and needs 64-bit mode."""
+def from_each_process(numbers: list[int] | np.ndarray) -> np.ndarray:
+    """Every process's `numbers`, stacked. It waits for all of them, and needs 64-bit mode."""
     from jax.experimental.multihost_utils import process_allgather
 
-    return np.asarray(process_allgather(np.array(numbers, np.int64)))
+    return np.asarray(process_allgather(np.asarray(numbers)))

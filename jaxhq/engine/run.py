@@ -80,7 +80,7 @@ class Engine:
         if np.ptp(calls):
             raise InputError(
                 "The processes have different data or settings. Give each the whole panel and "
-                "the same arguments."
+                "the same arguments; where their devices differ in kind, state a dtype."
             )
         if np.ptp(progress):
             raise InputError("The processes see different checkpoints. Put it on a shared disk.")
@@ -94,11 +94,16 @@ class Engine:
         return self.checkpoint.keep(name, size) if self.checkpoint else size
 
     def confirm(self, name: str, value: np.ndarray) -> None:
-        """Refuse a checkpoint whose run found, beyond rounding, another value for this setting."""
-        if self.checkpoint:
-            first = self.checkpoint.keep(name, value)
-            if first.shape != value.shape or not np.allclose(first, value, 1e-9, 0):
-                raise self.checkpoint.refusal(name)
+        """Refuse a checkpoint, or another process, that found another value for this setting."""
+        if self.checkpoint and not _close(self.checkpoint.keep(name, value), value):
+            raise self.checkpoint.refusal(name)
+        if self.distributed:
+            with self.settings():
+                sizes = devices.from_each_process([value.size])
+                if np.ptp(sizes) or not all(
+                    _close(v, value) for v in devices.from_each_process(value)
+                ):
+                    raise InputError(f"The processes differ in `{name}`. Give each the same.")
 
     def describe(self) -> dict[str, Any]:
         """Facts for the diagnostics."""
@@ -159,6 +164,11 @@ class Engine:
         # The caller may change what it gets, and later writes still hold this stage.
         return jax.tree.map(np.copy, outcome) if self.checkpoint else outcome
 
+    def require_room(self, task: Task, draws: int) -> None:
+        """Refuse now a task that may be needed later, if the budget cannot hold it."""
+        with self.settings():
+            self._runner(task, draws)
+
     def _runner(self, task: Task, draws: int) -> Runner:
         if self.on_host:
             working = self.budget - min(self.spare, self.budget // 8)
@@ -192,6 +202,11 @@ class Engine:
             if self.checkpoint:
                 self.checkpoint.write(at_once=stage.done == len(numbers))
             show(stage.done)
+
+
+def _close(one: np.ndarray, other: np.ndarray) -> bool:
+    """The same but for the rounding of another machine."""
+    return one.shape == other.shape and np.allclose(one, other, 1e-9, 0, equal_nan=True)
 
 
 def _with_rows(first: np.ndarray, rows: int) -> np.ndarray:

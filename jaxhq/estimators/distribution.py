@@ -61,6 +61,7 @@ def distribution(
     job = prepare(own, source, design, draws, seed, correction, first_step, resampling, compute)
     fits, noise = job.fits, measure_noise(job)
     points, shown = _points(fits, wanted)
+    job.engine.confirm("at", points)
     edges = points + fits.tie_width(points, job.engine.dtype)
     edges = np.tile(edges, (3 if correction == "jackknife" else 1, 1))
     statistic = second_step.Statistic(_cdf, (edges, noise.bandwidth[:, 0]))

@@ -87,8 +87,8 @@ def prepare(
     block = dependence.block_length(found, typical) if scheme.block == "auto" else int(scheme.block)
     arguments.check_block(block, typical, ', or block="auto"')
     engine.confirm("block", np.array(block))
-    if callable(first_step):  # a function is known by what it gives
-        engine.confirm("first_step", np.abs(fits.values).mean(1))
+    if isinstance(model, UnitFunction) and (engine.checkpoint or engine.distributed):
+        engine.confirm("first_step", model.signature(fits.refitting.groups))
     refitting = _under_scheme(fits.refitting, block, calendar if scheme.common else 0)
     fits = replace(fits, refitting=refitting)
     if first_step != "ols":

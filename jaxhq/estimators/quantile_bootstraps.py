@@ -30,7 +30,8 @@ def bootstrap_quantiles(
         width = 0
     size = 8 * estimate.size * (width + 1) if width else 8 * terms * units
     edges = np.maximum.accumulate(estimate + fits.tie_width(estimate, engine.dtype), axis=1)
-    count = Step(_count_below, (edges, at if stochastic else None))
+    exact = bool((fits.std_errors == 0).any())  # such a unit's replicates equal its estimate
+    count = Step(_count_below, (edges, at if stochastic else None), (exact,))
     start = {"below": np.zeros(estimate.shape, np.int64), "draws": np.zeros((), np.int64)}
 
     def task(known: np.ndarray) -> Task:
@@ -57,14 +58,14 @@ def _sqb(block: Block, at: Ranks) -> Output:
     return Output({"stochastic": order.pick(order.sort(drawn), at)})
 
 
-def _count_below(block: Block, inputs: tuple[AnyArray, Ranks | None]) -> Output:
+def _count_below(block: Block, inputs: tuple[AnyArray, Ranks | None], exact: bool) -> Output:
     """Sort and count for CDQB; and with ranks, take SQB's replicates on the way."""
     (edges, at), units, each = inputs, block.values.shape[-1], {}
     if at is None:
         ordered = order.sort(block.values)
     else:
         chosen = unit_indices(block.key, block.draws, units, units)
-        each["stochastic"], ordered = order.resampled_quantiles(block.values, chosen, at)
+        each["stochastic"], ordered = order.resampled_quantiles(block.values, chosen, at, exact)
     totals = {"below": order.count_total(ordered, edges, block.live), "draws": block.live.sum()}
     return Output(each, totals, ordered)
 

@@ -52,6 +52,8 @@ def bootstrap(
     A singular resample is drawn again. A draw that has no solution is left out, and reported.
     A `shortcut` is tried first, and `task` makes the draws that it cannot solve.
     """
+    if shortcut:
+        engine.require_room(task(0), draws)
     each = engine.run(shortcut or task(0), draws).each
 
     def redo(attempt: int, places: np.ndarray) -> None:

@@ -12,7 +12,7 @@ from jaxhq.data.arrays import term_names
 from jaxhq.data.layout import Group
 from jaxhq.data.panel import Panel
 from jaxhq.engine.run import Engine
-from jaxhq.engine.task import even_split
+from jaxhq.engine.task import UnitGroup, even_split
 from jaxhq.errors import InputError
 from jaxhq.estimators.unit_model import GroupFit, half_masks
 from jaxhq.kernels.refit import Arrays, Refit, each_weighting
@@ -20,6 +20,7 @@ from jaxhq.limits import MAX_TERMS
 
 CHUNK = 2**21  # regressor values times weightings, in one call
 SEGMENTS = 512  # a unit's scores are found for this many of its rows at most
+SIGNED = 16  # units in a function's signature
 
 
 @partial(jax.jit, static_argnums=0)
@@ -47,12 +48,19 @@ class UnitFunction:
         try:
             with engine.settings():
                 lowered = _evaluate.lower(function, *arguments)
+                traced = jax.make_jaxpr(function)(group.y[0], arguments[1][0], group.y[0]).jaxpr
         except Exception as error:
             raise InputError(
                 "first_step must be a JAX function f(y, x, weights) that returns a vector: written "
                 "with jax.numpy, and with no `if` on its arguments' values. Tracing it gave "
                 f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
             ) from error
+        used = [*traced.outvars, *(value for step in traced.eqns for value in step.invars)]
+        if not any(value is traced.invars[2] for value in used):
+            raise InputError(
+                "first_step ignores its weights, which say how often each row is drawn, so every "
+                "draw would be the same. Use them, as in jnp.average(y, weights=weights)."
+            )
         outputs = lowered.out_info.shape[1]
         if not 0 < outputs <= MAX_TERMS:
             raise InputError(f"first_step returns {outputs:,} values. Return 1 to {MAX_TERMS}.")
@@ -89,6 +97,19 @@ class UnitFunction:
         without = np.where(known, without, 0)
         mean = without.sum(2, keepdims=True) / known.sum(2, keepdims=True).clip(1)
         return np.where(known, mean - without, 0)
+
+    def signature(self, groups: list[UnitGroup]) -> np.ndarray:
+        """What tells this function from another: the first units' estimates under odd weights."""
+        found: dict[int, np.ndarray] = {}
+        for each, shared in groups:
+            if len(first := np.flatnonzero(each["unit"] < SIGNED)):
+                units = {name: array[first] for name, array in each.items()} | shared
+                row = np.arange(units["y"].shape[1])
+                weights = (1 + row**2 % 7) * (row < units["length"][:, None])
+                x = units["x"].reshape(-1, *units["x"].shape[-2:])
+                values = self._estimates(units["y"], x, weights[..., None])
+                found |= dict(zip(units["unit"], values, strict=True))
+        return np.array([found[unit] for unit in sorted(found)])
 
     def _estimates(self, y: np.ndarray, x: np.ndarray, masks: np.ndarray) -> np.ndarray:
         x = np.broadcast_to(x, (len(y), *x.shape[1:]))

@@ -131,9 +131,14 @@ def count_total(ordered: AnyArray, points: AnyArray, live: AnyArray) -> AnyArray
     return (count_each(ordered, points) * live[:, None, None]).sum(0)
 
 
-def resampled_quantiles(values: AnyArray, chosen: AnyArray, at: Ranks) -> tuple[AnyArray, AnyArray]:
-    """Quantiles (B, M, Q) of the units `chosen` (B, N) of `values` (B, M, N), and these sorted."""
-    if isinstance(values, np.ndarray) and values.shape[-1] >= LONG:
+def resampled_quantiles(
+    values: AnyArray, chosen: AnyArray, at: Ranks, exact: bool
+) -> tuple[AnyArray, AnyArray]:
+    """Quantiles (B, M, Q) of the units `chosen` (B, N) of `values` (B, M, N), and these sorted.
+
+    Unless they must stay `exact`, values may lose their last four bits.
+    """
+    if isinstance(values, np.ndarray) and values.shape[-1] >= LONG and not exact:
         copies = np.array([np.bincount(row, minlength=len(row)) for row in np.asarray(chosen)])
         if copies.max() < 16:
             # One sort serves both: a value carries its number of copies in its last four bits.

@@ -98,6 +98,8 @@ def test_another_runs_checkpoint_is_refused_and_kept(path, change, named):
     ("name", "change"),
     [
         ("function", {"first_step": lambda *unit: 2 * jobs.weighted_mean(*unit)}),
+        ("function", {"first_step": lambda *unit: -jobs.weighted_mean(*unit)}),
+        ("function", {"first_step": lambda y, x, w: jobs.weighted_mean(y, x, w**2)}),
         ("distribution", {"at": [0, 0.3]}),
         ("rank", {"x_star": {"slope": 5}}),
         ("rank", {"m": 20}),
@@ -109,6 +111,13 @@ def test_each_estimators_own_settings_count(name, change, tmp_path):
     compute = hq.Compute(checkpoint=shutil.copy(FOLDER / f"{name}.v1.checkpoint", tmp_path))
     with pytest.raises(hq.InputError, match=f"another `{next(iter(change))}`"):
         jobs.JOBS[name](draws=43, seed=5, compute=compute, **change)
+
+
+def test_points_by_term_follow_the_terms_names(tmp_path):
+    options = {"at": {"a": 1}, "draws": 48, "compute": hq.Compute(checkpoint=tmp_path / "run")}
+    hq.distribution(hq.Estimates(Y[:, :2], Y[:, :2] ** 2, names=["a", "b"]), **options)
+    with pytest.raises(hq.InputError, match="another `at`"):
+        hq.distribution(hq.Estimates(Y[:, :2], Y[:, :2] ** 2, names=["b", "a"]), **options)
 
 
 def test_the_fingerprint_does_not_depend_on_how_rows_are_grouped(monkeypatch):

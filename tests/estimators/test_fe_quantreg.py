@@ -143,3 +143,12 @@ def test_pooled_rows_give_the_linear_programmes_replicates(wild, monkeypatch):
         for tau, slope in zip([0.07, 0.43], found, strict=True):
             exact = reference.linear_programme(y[seen], x[seen][:, 1:], tau, weights, unit)[1]
             assert_allclose(slope, exact, atol=2e-5)
+
+
+def test_a_budget_too_small_for_the_whole_problem_is_refused_before_any_draw(monkeypatch):
+    y, x = np.random.default_rng(0).normal(size=(2, 60, 200))
+    monkeypatch.setattr(Engine, "run", None)
+    with pytest.raises(hq.InputError, match="Raise memory="):
+        hq.fe_quantreg(
+            hq.Panel.from_arrays(y, x[..., None]), tau=0.5, compute=hq.Compute(memory="2.5MB")
+        )

@@ -7,6 +7,7 @@ import reference
 from numpy.testing import assert_allclose
 
 import jaxhq as hq
+from jaxhq.data import layout
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
 TAU = [0.1, 0.5, 0.7]
@@ -172,3 +173,28 @@ def test_the_jackknife_does_not_depend_on_whether_regressors_are_stored_once():
     options = {"correction": "jackknife", "draws": 20, "resampling": hq.Resampling(common=True)}
     once, each = (hq.quantiles(hq.Panel.from_arrays(y, own), **options) for own in (x[0], nudged))
     assert_allclose(once.replicates, each.replicates, atol=1e-10)
+
+
+def test_many_units_without_noise_keep_their_exact_values():
+    panel = hq.Panel.from_arrays(np.repeat([[0.1], [0.3], [0.7]], 400, axis=0) * np.ones(4))
+    table = hq.quantiles(panel, tau=0.5, draws=40).tidy(interval="percentile")
+    assert table["conf_low"][0] == table["conf_high"][0] == table["estimate"][0]
+
+
+def test_complete_units_share_their_regressors_beside_incomplete_ones(monkeypatch):
+    y, x = reference.regression()
+    y[0, 0] = np.nan
+    expected = hq.quantiles(hq.Panel.from_arrays(y, x[0]), draws=40).replicates
+    monkeypatch.setattr(layout, "SHARING", 0)
+    panel = hq.Panel.from_arrays(y, x[0])
+    assert [group.periods is None for group in panel._groups] == [True, False]
+    assert_allclose(hq.quantiles(panel, draws=40).replicates, expected, atol=1e-12)
+
+
+def test_min_periods_serves_arrays_and_wide_tables():
+    y = reference.regression()[0]
+    y[3, 5:] = np.nan
+    wide = hq.Panel.from_wide(pd.DataFrame(y.T), min_periods=6)
+    for panel in (hq.Panel.from_arrays(y, min_periods=6), wide):
+        with pytest.warns(hq.DataWarning, match="fewer than 6"):
+            assert hq.quantiles(panel, draws=0).dropped["unit"].tolist() == [3]

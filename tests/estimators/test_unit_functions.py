@@ -67,3 +67,8 @@ def test_a_function_names_its_values_and_never_sees_a_blank_row():
 def test_a_function_that_jax_cannot_trace_is_refused():
     with pytest.raises(hq.InputError, match=r"written with jax\.numpy"):
         hq.quantiles(reference.panel(), first_step=lambda y, x, w: np.linalg.lstsq(x, y)[0])
+
+
+def test_a_function_that_ignores_its_weights_is_refused():
+    with pytest.raises(hq.InputError, match="ignores its weights"):
+        hq.quantiles(reference.panel(), first_step=lambda y, x, weights: y.mean())

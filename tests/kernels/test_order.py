@@ -24,7 +24,7 @@ def test_resampled_quantiles_agree_with_numpy(method, units, among):
     values, chosen = rng.normal(size=(5, 2, units)), rng.integers(among, size=(5, units))
     values[:, 0] = values[:, 0].round()  # ties, and zeros of both signs
     found, ordered = order.resampled_quantiles(
-        values.copy(), chosen, order.ranks(levels, units, method)
+        values.copy(), chosen, order.ranks(levels, units, method), exact=False
     )
     drawn = np.take_along_axis(values, chosen[:, None], -1)
     expected = np.quantile(drawn, levels, -1, method=method)

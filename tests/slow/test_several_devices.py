@@ -28,6 +28,8 @@ for name in ("quantiles", "analytic", "fixed_effects"):
 jobs.run("jackknife", devices="all", checkpoint="begun").save(f"jackknife{process}")
 with pytest.raises(hq.InputError, match="different data or settings"):
     jobs.run("rank", 43 + process, devices="all")
+with pytest.raises(hq.InputError, match="differ in `m`"):
+    jobs.JOBS["rank"](m=20 + process, compute=hq.Compute(devices="all"))
 with pytest.raises(hq.InputError, match="shared disk"):
     jobs.run("jackknife", devices="all", checkpoint="elsewhere" if process else "begun")
 """
