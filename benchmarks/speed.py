@@ -59,7 +59,7 @@ def _compare(title: str, jobs: dict[str, Any], quick: bool) -> None:
 
 
 def growth(quick: bool) -> None:
-    base = dict(zip("NTKB", QUICK[0] if quick else (1000, 50, 4, 500), strict=True))
+    base = dict(zip("NTKB", QUICK[0] if quick else (1000, 100, 4, 500), strict=True))
     jobs = {"as it is": base} | {
         f"{n} x {k}": base | {n: k * base[n]} for n in base for k in (2, 8)
     }
