@@ -87,9 +87,11 @@ class HostRunner:
                 f"One draw needs more than the memory budget allows. Raise memory= to "
                 f"{in_bytes(1.5 * (held + least))} or more."
             )
-        # Threads get up to a quarter of the budget for scratch, and the block gets the rest.
-        self.threads = max(1, min(cores, min(budget // 4, budget - held) // least))
-        scratch = max(least, min(min(budget // 4, budget - held) // self.threads, SCRATCH))
+        # The threads' scratch gets a share of the budget, and the block gets the rest. Without
+        # refits a block holds next to nothing.
+        room = min(budget // 4 if refitting else 7 * budget // 8, budget - held)
+        self.threads = max(1, min(cores, room // least))
+        scratch = max(least, min(room // self.threads, SCRATCH))
         most = min(LANES, (budget - scratch * self.threads) // held)
         if not refitting:  # a block is then only a unit of progress, so a costly one is kept short
             most = min(most, self.threads * max(8, SCRATCH // task.scratch))

@@ -16,6 +16,8 @@ import jaxhq as hq
 from jaxhq.engine import progress, threads
 from jaxhq.engine import team as teamwork
 from jaxhq.engine.compute import parse_bytes
+from jaxhq.engine.host import HostRunner
+from jaxhq.engine.task import Task
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
 
@@ -39,6 +41,13 @@ def test_threads_and_budget_change_nothing(cores, memory, monkeypatch):
     expected = replicates()
     monkeypatch.setattr(threads, "cores", lambda: cores)
     assert_allclose(replicates(compute=hq.Compute(memory=memory)), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("scratch", "busy"), [(0.1, 4), (0.3, 2), (0.6, 1), (0.95, 1)])
+def test_large_solves_get_the_threads_that_the_budget_holds(scratch, busy):
+    budget = 10**9
+    task = Task([], scratch=int(scratch * budget), kept=100)
+    assert HostRunner(task, 999, budget, None, cores=4).threads == busy
 
 
 def test_more_draws_extend_the_same_stream_and_seeds_differ():
