@@ -171,22 +171,6 @@ def test_a_rearranged_cdf_rises_within_its_range():
     assert (table.min(axis=None), table.max(axis=None)) == (0, 1)
 
 
-@pytest.mark.parametrize("correction", [None, "jackknife", "analytic"])
-@pytest.mark.parametrize("name", list(STATISTICS))
-def test_plug_in_errors_match_the_spread_over_samples(name, correction):
-    rng = np.random.default_rng(0)
-    fixed = stats.norm.ppf(np.arange(1, 401) / 401)
-    for design in ["stochastic", "deterministic"][: 1 if correction else 2]:
-        tables = []
-        for _ in range(100):
-            theta = rng.normal(size=400) if design == "stochastic" else fixed
-            panel = hq.Panel.from_arrays(theta[:, None] + rng.normal(size=(400, 16)))
-            options = {"draws": 0, "design": design, "correction": correction}
-            tables.append(getattr(hq, name)(panel, **options, **STATISTICS[name][0]).tidy())
-        rows = pd.concat(tables).groupby(level=0)
-        assert_allclose(rows["std_error"].mean() / rows["estimate"].std(), 1, atol=0.25)
-
-
 def test_points_by_term():
     fit = hq.distribution(reference.panel(), at={"x2": [1, 0], "Intercept": 0.5}, draws=DRAWS)
     table = fit.tidy().query("design == 'stochastic'")

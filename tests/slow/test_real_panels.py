@@ -137,7 +137,7 @@ def test_years_as_columns(shared_data):
 
 
 def test_lius_oil_study(shared_data):
-    example = runpy.run_path(Path(__file__).parents[1] / "examples" / "oil_and_military.py")
+    example = runpy.run_path(Path(__file__).parents[2] / "examples" / "oil_and_military.py")
     panel = example["oil_panel"](shared_data / "cotet_tsui_ASPO.dta")
     fit = hq.rank_coefficients(panel, tau=[0.1, 0.3, 0.5, 0.7, 0.9], draws=0)
     assert fit.params["oil"].round(2).tolist() == [0.18, 0.06, -0.18, -0.19, -1.01]
