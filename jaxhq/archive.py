@@ -5,8 +5,10 @@ Nothing is pickled, so opening one runs no code. The zip's checksums show any da
 
 import io
 import json
+import math
 import os
 import zipfile
+import zlib
 from typing import Any
 
 import numpy as np
@@ -18,11 +20,17 @@ MANIFEST = "manifest.json"
 _ARRAY = "$array"
 
 
-def write_archive(path: FilePath, kind: str, version: int, content: Any) -> None:
-    """`content` is what JSON can hold, with NumPy arrays and scalars anywhere in it."""
+def write_archive(
+    path: FilePath, kind: str, version: int, content: object, *, sealed: bool = False
+) -> None:
+    """`content` is what JSON can hold, with NumPy arrays and scalars anywhere in it.
+
+    A file that is `sealed` is refused once any program has changed its content.
+    """
     with written_whole(path) as file, zipfile.ZipFile(file, "w") as archive:
 
-        def store(value: Any) -> Any:
+        def store(value: np.ndarray | np.generic) -> object:
+            """What stands in the JSON for a NumPy value. An array gets a member of its own."""
             if isinstance(value, np.generic):
                 return value.item()
             name = f"{len(archive.namelist())}.npy"
@@ -30,8 +38,29 @@ def write_archive(path: FilePath, kind: str, version: int, content: Any) -> None
                 np.save(member, value, allow_pickle=False)
             return {_ARRAY: name}
 
-        manifest = {"format": f"jaxhq {kind}", "version": version, "content": content}
-        archive.writestr(MANIFEST, json.dumps(manifest, default=store))
+        plain = json.loads(json.dumps(content, default=store))
+        manifest = {"format": f"jaxhq {kind}", "version": version, "content": plain}
+        if sealed:
+            manifest["seal"] = _seal(plain, archive)
+        archive.writestr(MANIFEST, json.dumps(manifest))
+
+
+def _seal(content: object, archive: zipfile.ZipFile) -> int:
+    arrays = sorted((m.filename, m.CRC) for m in archive.infolist() if m.filename != MANIFEST)
+    return zlib.crc32(json.dumps([content, arrays]).encode())
+
+
+def _array(data: bytes) -> np.ndarray:
+    """NumPy would allocate whatever size the header claims."""
+    file = io.BytesIO(data)
+    old = np.lib.format.read_magic(file) == (1, 0)
+    read_header = (
+        np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    )
+    shape, _, dtype = read_header(file)
+    if math.prod(shape) * max(dtype.itemsize, 1) > len(data):
+        raise ValueError("an array is cut short")
+    return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
 
 
 def read_archive(path: FilePath, kind: str, version: int, cure: str) -> Any:
@@ -46,14 +75,20 @@ def read_archive(path: FilePath, kind: str, version: int, cure: str) -> Any:
                     raise ValueError("a member is compressed")  # and could unpack to any size
                 return archive.read(name)
 
-            def fetch(node: dict[str, Any]) -> Any:
-                if list(node) == [_ARRAY] and isinstance(node[_ARRAY], str):
-                    return np.load(io.BytesIO(read(node[_ARRAY])), allow_pickle=False)
+            def fetch(node: dict[str, object]) -> object:
+                """The array that a JSON object stands for, or else the object itself."""
+                name = node.get(_ARRAY)
+                if len(node) == 1 and isinstance(name, str):
+                    return _array(read(name))
                 return node
 
             manifest = json.loads(read(MANIFEST), object_hook=fetch)
             found, newer = manifest["format"], manifest["version"] > version
             content = manifest["content"]
+            if "seal" in manifest and not newer:
+                written = json.loads(read(MANIFEST))["content"]
+                if manifest["seal"] != _seal(written, archive):
+                    raise ValueError("it was changed after it was written")
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
     except MemoryError:

@@ -1,11 +1,15 @@
-"""The package's error and warnings."""
+"""The package's error and warnings, with helpers for their messages and for common checks."""
 
 import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
+
+_SUBJECT = ContextVar("subject", default="")
 
 
 class InputError(ValueError):
@@ -26,7 +30,22 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_SUBJECT.get() + message, category, stacklevel=level)
+
+
+@contextmanager
+def about(subject: str | None) -> Iterator[None]:
+    """Within this block, warnings and errors begin with `subject`, if there is one."""
+    if subject is None:
+        yield
+        return
+    token = _SUBJECT.set(f"{subject}: ")
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from error.__cause__
+    finally:
+        _SUBJECT.reset(token)
 
 
 def nearest(name: object, known: Iterable[object]) -> str:
@@ -42,7 +61,14 @@ def some(items: Iterable[object], most: int = 5) -> str:
     """The first few of `items`, for a message."""
     listed = list(items)
     shown = ", ".join(repr(item) if isinstance(item, str) else str(item) for item in listed[:most])
-    return shown + (f" and {len(listed) - most:,} more" if len(listed) > most else "")
+    if len(listed) > most:
+        return f"{shown} and {len(listed) - most:,} more"
+    return shown
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, for a message: "1 row", "1,200 rows"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def check_choice(name: str, value: object, choices: Iterable[str | None]) -> None:

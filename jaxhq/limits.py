@@ -1,10 +1,10 @@
 """The stated limits, and the check that refuses work before it exhausts the memory."""
 
 import sys
-from pathlib import Path
 
 import psutil
 
+from jaxhq import control_groups
 from jaxhq.errors import InputError
 
 MAX_TERMS = 256
@@ -13,7 +13,7 @@ MAX_POINTS = 100_000  # quantile levels, or points of a CDF
 
 
 def memory_at_hand() -> int:
-    """Bytes that this process can still take, within a container's or the shell's cap."""
+    """Bytes that this process can still take, within the cap of its job, container or shell."""
     free = psutil.virtual_memory().available
     if sys.platform == "linux":
         process = psutil.Process()
@@ -22,12 +22,8 @@ def memory_at_hand() -> int:
             cap = process.rlimit(limit)[0]
             if cap != psutil.RLIM_INFINITY:
                 free = min(free, cap - taken)
-        for name in ("memory.max", "memory/memory.limit_in_bytes"):
-            try:
-                free = min(free, int(Path("/sys/fs/cgroup", name).read_text()) - used.rss)
-            except (OSError, ValueError):  # no such control group, or no cap on it
-                continue
-    return max(free, 0)
+        free = min(free, control_groups.memory_room(used.rss))
+    return int(max(free, 0))
 
 
 def require_memory(size: float, what: str, cure: str) -> None:

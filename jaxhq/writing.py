@@ -1,16 +1,20 @@
 """Write a file whole or not at all."""
 
+import errno
 import glob
 import os
 import secrets
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from jaxhq.errors import InputError
 
 FilePath = str | os.PathLike[str]
+
+PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0)  # seconds between tries at a file that is held
 
 
 def check_destination(path: FilePath) -> Path:
@@ -27,7 +31,7 @@ def check_destination(path: FilePath) -> Path:
             raise InputError(f"Cannot write {path}: it is read-only. Choose another name.")
         trial = _beside(target)
         trial.touch()
-        trial.unlink()
+        _remove(trial)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
     return target
@@ -42,28 +46,54 @@ def written_whole(path: FilePath) -> Iterator[BinaryIO]:
         with partial.open("xb") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
+            _sync(file)
+        with suppress(OSError):  # there is no earlier file, or a network drive has no modes
             partial.chmod(target.stat().st_mode)
-        partial.replace(target)
+        _replace(partial, target)
     except OSError as error:
+        cure = "Free some space"
+        if isinstance(error, PermissionError):
+            cure = "Close any program that has it open"
         kept = " The earlier file is unchanged." if target.exists() else ""
         raise InputError(
-            f"Cannot write {path}: {error.strerror or error}.{kept} Free some space, or choose "
-            "another place."
+            f"Cannot write {path}: {error.strerror or error}.{kept} {cure}, or choose another "
+            "place."
         ) from error
     finally:
-        partial.unlink(missing_ok=True)
+        _remove(partial)
+
+
+def _sync(file: BinaryIO) -> None:
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # it cannot be asked
+            raise
+
+
+def _replace(partial: Path, target: Path) -> None:
+    """On Windows a virus scanner or a backup holds a new file for a moment."""
+    for pause in PAUSES:
+        with suppress(PermissionError):
+            return os.replace(partial, target)
+        time.sleep(pause)
+    os.replace(partial, target)
+
+
+def _remove(partial: Path) -> None:
+    """Another process may have cleared it away already, or a scanner may hold it."""
+    with suppress(FileNotFoundError, PermissionError):
+        partial.unlink()
 
 
 def remove_partial_files(path: FilePath) -> None:
     """Clear away what killed writers of `path` left."""
     target = check_destination(path)
-    for partial in target.parent.glob(
-        f".{glob.escape(target.name[:100])}.{'[0-9a-f]' * 8}.partial"
-    ):
-        partial.unlink(missing_ok=True)
+    token = "[0-9a-f]" * 8  # as `_beside` makes it
+    for partial in target.parent.glob(f".{glob.escape(target.name[:100])}.{token}.partial"):
+        _remove(partial)
 
 
 def _beside(target: Path) -> Path:
+    """A new hidden name in the same folder, from which a rename is atomic."""
     return target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")

@@ -3,7 +3,26 @@ from pathlib import Path
 
 import pytest
 
+from jaxhq.native import library
+
 os.environ.setdefault("MPLBACKEND", "agg")
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m chooses among them
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("slow_on_jax") and item.callspec.params["backend"] == "jax":
+            item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(params=["jax", "native"])
+def backend(request, monkeypatch):
+    """Each back end in turn. It also becomes the default of calls that name none."""
+    if request.param == "jax":
+        monkeypatch.setattr(library, "usable", lambda: ())
+    elif not library.usable():
+        pytest.skip("the native kernels are not built")
+    return request.param
 
 
 @pytest.fixture

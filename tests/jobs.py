@@ -30,6 +30,9 @@ def weighted_mean(y, x, weights):
 def calls(y, x):
     panel = hq.Panel.from_arrays(y, x, names=["Intercept", "slope", "year"])
     sizes = pd.DataFrame({"size": np.arange(len(y)) % 7})
+    unit, year = np.indices(y.shape).reshape(2, -1)
+    rows = pd.DataFrame({"unit": unit, "year": year, "y": y.ravel(), "slope": x[..., 1].ravel()})
+    with_effects = hq.Panel.from_frame("y ~ slope | year", rows.dropna(), unit="unit", time="year")
     scheme, tau = hq.Resampling(block=3, common=True), [0.3, 0.62]
     return {
         "quantiles": partial(hq.quantiles, panel, tau=tau),
@@ -38,6 +41,8 @@ def calls(y, x):
         "function": partial(hq.quantiles, panel, tau=tau, first_step=weighted_mean),
         "distribution": partial(hq.distribution, panel, at=[0, 0.2]),
         "moments": partial(hq.moments, panel, resampling=scheme),
+        "luck": partial(hq.luck, panel, tau=tau, null="mean", resampling=scheme),
+        "luck_with_effects": partial(hq.luck, with_effects, tau=tau),
         "rank": partial(hq.rank_coefficients, panel, tau=tau, m=len(y) - 5),
         "weighted_rank": partial(hq.rank_coefficients, panel, tau=tau, bootstrap="exponential"),
         "conditional": partial(

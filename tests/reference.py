@@ -11,7 +11,7 @@ from scipy import optimize, sparse
 
 import jaxhq as hq
 from jaxhq.engine.precision import own_settings
-from jaxhq.kernels import periods, random
+from jaxhq.kernels import periods, random, signs
 from jaxhq.kernels.fence import Fence
 
 
@@ -50,6 +50,13 @@ def unit_draws(seed, units, draws, size=None):
     with own_settings(None):
         numbers = np.arange(draws, dtype=np.uint32)
         return np.asarray(random.unit_indices(random.seed_key(seed), numbers, units, size or units))
+
+
+def sign_draws(seed, calendar, draws, block=1):
+    """The signs (B, calendar) that all units share."""
+    with own_settings(None):
+        stream = periods.Stream.start(random.seed_key(seed), np.arange(draws), block)
+        return np.asarray(signs.period_signs(stream, calendar)).T
 
 
 def ols(y, x):

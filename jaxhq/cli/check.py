@@ -1,71 +1,136 @@
-"""`jaxhq check`: what JAX can use here, and whether an accelerator gives the CPU's answers."""
+"""`jaxhq check`: what JAX can use here, whether it gives the CPU's answers, and how fast."""
 
 import platform
 import shutil
 import subprocess
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import metadata
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import click
 
 import jaxhq as hq
 
+if TYPE_CHECKING:
+    from jaxhq.engine.precision import Device
+    from jaxhq.results.result import Result
+
+Estimator: TypeAlias = Callable[..., "Result"]
+
 PACKAGES = ("jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "numpy", "pandas")
 TOLERANCE = 1e-3  # of a standard error
 PERIODS = 40
-# NVIDIA's least driver for CUDA 13, and the least compute capability that it serves.
+# N, T and K of the benchmark: a GPU adds up a short unit's moments, and multiplies a long one's.
+SHAPES, QUICK_SHAPES = [(10_000, 40, 3), (1000, 228, 8)], [(60, 40, 3)]
+# A card gets more draws, or the units' own fits on the host would take most of its time.
+CPU_DRAWS, CARD_DRAWS = 256, 8192
+# NVIDIA's least driver for CUDA 13, and the least compute capability that it supports.
 CUDA13_DRIVER, CUDA13_CAPABILITY = 580, 7.5
 
 
 @click.command()
 @click.option("--quick", is_flag=True, help="Smaller jobs: a proof of answers, not of speed.")
 def check(quick: bool) -> None:
-    """List devices and versions, and compare any accelerator with the CPU.
+    """List devices and versions, compare any accelerator with the CPU, and time both.
 
-    It exits with 1 if their answers differ.
+    It ends with a short benchmark to paste into a report, and exits with 1 if the answers differ.
     """
     import jax
 
     from jaxhq.engine import devices, threads
 
-    click.echo(f"jaxhq {hq.__version__}, Python {platform.python_version()}, {_versions()}")
+    click.echo(_versions())
     click.echo(f"CPU: {threads.cores()} cores")
+    click.echo(_cpu_backend())
     found = jax.local_devices()
+    if found[0].platform not in devices.PLATFORMS:
+        click.echo(f"{found[0].device_kind} has no full float64, so jaxhq does not use it.")
+        found = devices.choose("cpu")
     accelerated = not devices.on_host(found)
-    for device in found if accelerated else ():
-        free, dtype = devices.free_memory([device]) / 1e9, devices.quick_dtype(device)
-        click.echo(
-            f"Device {device.id}: {device.device_kind}, {free:.1f} GB to use, {dtype} refits"
-        )
-    if found[0].platform == "cpu":
+    if accelerated:
+        for device in found:
+            free, dtype = devices.free_memory([device]) / 1e9, devices.quick_dtype(device)
+            click.echo(
+                f"Device {device.id}: {device.device_kind}, {free:.1f} GB to use, {dtype} refits"
+            )
+    card = found[0] if found[0].platform == "gpu" else None
+    if card is None:
         click.echo(cuda_advice())
 
-    click.echo("\nSeconds for a second call, on simulated data:")
-    differing = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hq.InferenceWarning)
-        for name, job in list(_jobs(quick).items())[: None if accelerated else 1]:
-            expected, seconds = _timed(job, hq.Compute(devices="cpu", progress=False))
-            line = f"{name:48} CPU {seconds:7.2f}"
-            if accelerated:
-                fit, seconds = _timed(job, hq.Compute(devices=found, progress=False))
-                gap = difference(fit, expected)
-                verdict = "agrees" if gap <= TOLERANCE else "DIFFERS"
-                line += f"   devices {seconds:7.2f}   {verdict} ({gap:.0e} standard errors)"
-                differing += [name] * (verdict != "agrees")
+        all_agree = _compare(found, quick) if accelerated else True
+        click.echo("\nFor a report, copy from here on:\n")
+        for line in benchmark(card, quick):
             click.echo(line)
-    if differing:
+    if not all_agree:
         click.echo("\nThe answers differ. Use --devices cpu, and report this output.", err=True)
         raise SystemExit(1)
 
 
 def _versions() -> str:
     installed = {(d.name or "").replace("_", "-"): d.version for d in metadata.distributions()}
-    return ", ".join(f"{name} {installed[name]}" for name in PACKAGES if name in installed)
+    packages = ", ".join(f"{name} {installed[name]}" for name in PACKAGES if name in installed)
+    return f"jaxhq {hq.__version__}, Python {platform.python_version()}, {packages}"
+
+
+def _cpu_backend() -> str:
+    from jaxhq.engine.backend_choice import HOW_TO_BUILD
+    from jaxhq.native import library
+
+    if built := library.usable():
+        return f"Back end on the CPU: native ({built[-1].instructions}); JAX for float32."
+    return f"Back end on the CPU: JAX. The faster native kernels are not installed. {HOW_TO_BUILD}"
+
+
+def _compare(found: list["Device"], quick: bool) -> bool:
+    """Run each estimator on the devices and on the CPU, and say whether all answers agree."""
+    click.echo("\nSeconds for a second call, on simulated data:")
+    gaps = []
+    for name, job in _jobs(quick).items():
+        expected, on_cpu = _timed(job, hq.Compute(devices="cpu", progress=False))
+        fit, on_devices = _timed(job, hq.Compute(devices=found, progress=False))
+        gaps.append(difference(fit, expected))
+        verdict = "agrees" if gaps[-1] <= TOLERANCE else "DIFFERS"
+        click.echo(
+            f"{name:48} CPU {on_cpu:7.2f}   devices {on_devices:7.2f}   "
+            f"{verdict} ({gaps[-1]:.0e} standard errors)"
+        )
+    return all(gap <= TOLERANCE for gap in gaps)
+
+
+def benchmark(card: "Device | None", quick: bool) -> Iterator[str]:
+    """The lines of a Markdown table: fits a second in each precision, on a card and on the CPU."""
+    import numpy as np
+
+    from jaxhq.engine import threads
+
+    cpu = f"CPU ({platform.machine()}), {threads.cores()} cores"
+    places: list[tuple[str, list[Device] | str, int]] = [(cpu, "cpu", CPU_DRAWS)]
+    if card is not None:
+        places.insert(0, (card.device_kind, [card], CARD_DRAWS))
+    yield _versions()
+    yield _cpu_backend()
+    yield "Millions of fits a second, over a whole second call of `hq.quantiles`:"
+    yield ""
+    yield "| Device | N | T | K | B | float32 | float64 |"
+    yield "|---|---|---|---|---|---|---|"
+    rng = np.random.default_rng(0)
+    for units, periods, terms in QUICK_SHAPES if quick else SHAPES:
+        x = rng.standard_normal((units, periods, terms))
+        x[..., 0] = 1
+        y = (x * rng.standard_normal((units, 1, terms))).sum(2) + rng.standard_normal(x.shape[:2])
+        panel = hq.Panel.from_arrays(y, x)
+        for name, chosen, draws in places:
+            cells = [name, f"{units:,}", str(periods), str(terms), f"{draws:,}"]
+            for dtype in ("float32", "float64"):
+                compute = hq.Compute(devices=chosen, dtype=dtype, progress=False)
+                _, seconds = _timed(partial(hq.quantiles, panel, draws=draws), compute)
+                cells.append(f"{units * draws / seconds / 1e6:,.2f}")
+            yield f"| {' | '.join(cells)} |"
 
 
 def cuda_advice() -> str:
@@ -91,9 +156,12 @@ def cuda_advice() -> str:
     )
 
 
-def _jobs(quick: bool) -> dict[str, Callable[..., Any]]:
+def _jobs(quick: bool) -> dict[str, Estimator]:
+    """Each estimator on a simulated panel, by its label. A job still takes `compute`."""
     import numpy as np
     import pandas as pd
+
+    from jaxhq.data.panel import panel_data
 
     rng = np.random.default_rng(0)
     many, few, draws = (60, 30, 50) if quick else (20_000, 500, 499)
@@ -104,7 +172,7 @@ def _jobs(quick: bool) -> dict[str, Callable[..., Any]]:
     sizes = pd.DataFrame({"size": rng.standard_normal(few)})
     scheme = hq.Resampling(block=4, common=True)
     given = partial(hq.conditional_quantiles, given="size", characteristics=sizes, tau=0.4)
-    jobs: list[tuple[str, Callable[..., Any], Any]] = [
+    jobs: list[tuple[str, Estimator, hq.Panel]] = [
         ("quantiles", hq.quantiles, large),
         ("quantiles, jackknife", partial(hq.quantiles, correction="jackknife"), large),
         ("moments, common blocks", partial(hq.moments, resampling=scheme), large),
@@ -114,18 +182,18 @@ def _jobs(quick: bool) -> dict[str, Callable[..., Any]]:
         ("fe_quantreg", partial(hq.fe_quantreg, tau=0.43), small),
     ]
     return {
-        f"{name} (N={len(panel._units):,}, B={draws})": partial(job, panel, draws=draws)
+        f"{name} (N={len(panel_data(panel).units):,}, B={draws})": partial(job, panel, draws=draws)
         for name, job, panel in jobs
     }
 
 
-def _timed(job: Callable[..., Any], compute: Any) -> tuple[Any, float]:
-    job(compute=compute)
+def _timed(job: Estimator, compute: "hq.Compute") -> tuple["Result", float]:
+    job(compute=compute)  # the first call compiles
     start = time.perf_counter()
     return job(compute=compute), time.perf_counter() - start
 
 
-def difference(fit: Any, expected: Any) -> float:
+def difference(fit: "Result", expected: "Result") -> float:
     """The largest gap between two results' estimates or replicates, in standard errors."""
     import numpy as np
 

@@ -22,7 +22,7 @@ TRUTH = {
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the funds.")
 def demo(plot: str, seed: int) -> None:
-    """Run the main job on simulated funds, and plot it beside the truth."""
+    """Run the automatic call on simulated funds, and plot it beside the truth."""
     import numpy as np
 
     outputs.check_output(plot, outputs.FIGURES)
@@ -36,14 +36,21 @@ def demo(plot: str, seed: int) -> None:
     panel = hq.Panel.from_arrays(returns, factors, names=list(TRUTH))
 
     click.echo(f"Simulated data: monthly returns, in percent, of {FUNDS} made-up funds.\n")
-    outputs.echo(str(hq.quantiles(panel, tau=[0.1, 0.25, 0.5, 0.75, 0.9])))
+    outputs.echo(
+        str(
+            hq.quantiles(
+                panel, tau=[0.1, 0.25, 0.5, 0.75, 0.9], correction="auto", resampling="auto"
+            )
+        )
+    )
 
     outputs.without_windows()
-    from jaxhq.results.plots import add_legend
+    from jaxhq.results.canvas import add_legend
 
     tau = np.arange(2, 99) / 100
-    figure = hq.quantiles(panel, tau=tau).plot()
-    for axes, truth in zip(figure.axes, TRUTH.values(), strict=True):
+    figure = hq.quantiles(panel, tau=tau, correction="auto", resampling="auto").plot()
+    # The curves come first among the panels. Deconvolution adds a density beside each.
+    for axes, truth in zip(figure.axes, TRUTH.values(), strict=False):
         curve = [truth.inv_cdf(level) for level in tau]
         axes.plot(tau, curve, "--", color="#c8401e", linewidth=1.2, label="True curve")
     add_legend(figure)

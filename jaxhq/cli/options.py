@@ -2,15 +2,19 @@
 
 from collections.abc import Callable
 from decimal import Decimal
-from typing import Any
 
 import click
 
-Decorator = Callable[[Any], Any]
+from jaxhq import corrections
+
+Callback = Callable[..., None]  # a command's function, which takes its flags by name
+Decorator = Callable[[Callback], Callback]
 
 
 def together(*decorators: Decorator) -> Decorator:
-    def apply(function: Any) -> Any:
+    """Several options as one decorator. The help lists them in this order."""
+
+    def apply(function: Callback) -> Callback:
         for decorator in reversed(decorators):
             function = decorator(function)
         return function
@@ -23,7 +27,9 @@ class NumberList(click.ParamType):
 
     name = "list"
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> list[float]:
         numbers: list[float] = []
         try:
             for part in str(value).split(","):
@@ -54,15 +60,68 @@ design = click.option(
     help="Whether the units are a sample or the whole population. [default: all that apply]",
 )
 correction = click.option(
-    "--correction", type=click.Choice(["jackknife", "analytic"]), help="Remove the bias from noise."
+    "--correction",
+    type=click.Choice([corrections.AUTO, *corrections.NAMES]),
+    help="Remove the bias from noise.",
+)
+auto = click.option(
+    "--auto", is_flag=True, default=None, help="Choose the correction and the resampling."
+)
+auto_resampling = click.option(
+    "--resampling", type=click.Choice(["auto"]), help="Choose --block and --common."
+)
+
+# For the estimators that have no correction to choose.
+only_auto_resampling = together(
+    click.option(
+        "--auto", "choose_resampling", is_flag=True, default=None, help="As --resampling auto."
+    ),
+    auto_resampling,
+)
+
+
+def _terms(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> list[str] | None:
+    """The values of --terms. A comma within brackets, as in lag(x, 2), is part of a name."""
+    terms = []
+    for value in values:
+        depth, name = 0, ""
+        for letter in value + ",":
+            depth += (letter in "([") - (letter in ")]")
+            if letter == "," and depth <= 0:
+                terms.append(name.strip())
+                name = ""
+            else:
+                name += letter
+        if name:  # a bracket that never closes
+            terms.append(name[:-1])
+    return terms or None
+
+
+terms = click.option(
+    "--terms",
+    multiple=True,
+    metavar="A,B,...",
+    callback=_terms,
+    help="Report and check only these terms. [default: all]",
 )
 rearrange = click.option(
     "--rearrange", is_flag=True, default=None, help="Make the curves monotone."
 )
 
 
-def _count_or_word(ctx: click.Context, param: click.Parameter, value: str | None) -> Any:
+def _count_or_word(
+    ctx: click.Context, param: click.Parameter, value: str | None
+) -> int | str | None:
     return int(value) if value and value.isdecimal() else value
+
+
+def number_or_word(
+    ctx: click.Context, param: click.Parameter, value: str | None
+) -> float | str | None:
+    try:
+        return None if value is None else float(value)
+    except ValueError:
+        return value
 
 
 first_step = click.option(
@@ -80,7 +139,10 @@ resampling = together(
 )
 
 
-def _points(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> Any:
+def _points(
+    ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
+) -> list[float] | dict[str, list[float]] | None:
+    """The values of --at: one list for all terms, or a list by term."""
     by_term: dict[str, list[float]] = {}
     for term, _, numbers in (value.rpartition("=") for value in values):
         by_term.setdefault(term, []).extend(NumberList().convert(numbers, param, ctx))
@@ -98,9 +160,15 @@ at = click.option(
 )
 
 
-def _point(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> Any:
-    pairs = [value.rpartition("=")[::2] for value in values]
-    return {term: click.FLOAT(number, param, ctx) for term, number in pairs} or None
+def _point(
+    ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
+) -> dict[str, float] | None:
+    """The values of --x-star, by term."""
+    point = {}
+    for value in values:
+        term, _, number = value.rpartition("=")
+        point[term] = click.FLOAT(number, param, ctx)
+    return point or None
 
 
 x_star = click.option(
@@ -110,8 +178,11 @@ x_star = click.option(
     callback=_point,
     help="Where units are compared; repeat it for other terms. [default: the means]",
 )
+checkpoint = click.option(
+    "--checkpoint", metavar="FILE", help="Keep the draws here, and resume from it."
+)
 bootstrap = together(
-    click.option("--draws", type=int, help="Bootstrap draws; 0 for plug-in errors. [default: 999]"),
+    click.option("--draws", type=int, help="Bootstrap draws. [default: 999]"),
     click.option("--seed", type=int, help="The seed of the draws. [default: 0]"),
     click.option("--memory", metavar="SIZE", help="The bootstrap's working memory, such as 2GB."),
     click.option(
@@ -120,11 +191,15 @@ bootstrap = together(
         help="Of the refits. [default: float32 on a GPU whose float64 is slow]",
     ),
     click.option(
+        "--backend",
+        type=click.Choice(["native", "jax"]),
+        help="Whose kernels run. [default: native, wherever it can]",
+    ),
+    click.option(
         "--devices",
         metavar="cpu|gpu|all|N",
         callback=_count_or_word,
         help="Where to run. [default: one GPU, or else the CPU]",
     ),
-    click.option("--checkpoint", metavar="FILE", help="Keep the draws here, and resume from it."),
     click.option("--progress/--no-progress", default=None, help="[default: on long runs]"),
 )

@@ -4,12 +4,13 @@ import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict, cast
 
 import click
 
-from jaxhq.cli.options import together
-from jaxhq.cli.tables import WRITERS
+import jaxhq as hq
+from jaxhq.cli.options import NumberList, together
+from jaxhq.cli.table_writers import WRITERS
 from jaxhq.errors import InputError
 from jaxhq.writing import check_destination, written_whole
 
@@ -17,73 +18,197 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg")
+    from jaxhq.results.ranks import RankResult
+    from jaxhq.results.result import Result
 
+FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg")
+REPORTS = {".tex": "as_latex", ".html": "as_html", ".md": "as_markdown", ".txt": "as_text"}
+_PAGE = '<!DOCTYPE html>\n<meta charset="utf-8">\n'
+
+out = click.option(
+    "--out",
+    metavar="FILE",
+    help=f"Write the table as {', '.join(WRITERS)}; - writes CSV to standard output.",
+)
+spread = click.option(
+    "--spread", type=NumberList(), metavar="LOW,HIGH", help="Report one quantile less another."
+)
+_level = click.option("--level", type=float, help="The intervals' coverage. [default: 0.95]")
+uniform = click.option(
+    "--uniform", is_flag=True, default=None, help="Bands that hold along whole curves."
+)
+_files = together(
+    out,
+    click.option(
+        "--report", metavar="FILE", help=f"Write a paper's table as {', '.join(REPORTS)}."
+    ),
+    click.option(
+        "--below",
+        type=click.Choice(["interval", "std_error"]),
+        help="What --report puts under each estimate. [default: interval]",
+    ),
+    click.option("--stars", is_flag=True, default=None, help="Mark p-values in --report."),
+    click.option("--digits", type=click.IntRange(0, 15), help="Decimals in --report."),
+    click.option("--title", help="The caption of --report."),
+    click.option(
+        "--label",
+        multiple=True,
+        metavar="TERM=TEXT",
+        help="A term's name in --report and --plot; repeat it for others.",
+    ),
+    click.option(
+        "--units", metavar="FILE", help="Write each unit's estimates, or why it was left out."
+    ),
+    click.option("--plot", metavar="FILE", help=f"Draw the figure as {', '.join(FIGURES)}."),
+    click.option("--save", metavar="FILE", help="Save the whole result, for hq.load."),
+)
+# For results that have no groups, and one kind of interval.
+plain_options = together(_level, _files)
 options = together(
-    click.option("--level", type=float, help="The intervals' coverage. [default: 0.95]"),
+    click.option(
+        "--differences", is_flag=True, default=None, help="Report each group of --by less the base."
+    ),
+    click.option("--base", metavar="GROUP", help="The base. [default: the first in sorted order]"),
+    _level,
     click.option(
         "--interval",
         type=click.Choice(["symmetric", "basic", "percentile", "normal"]),
         help="[default: the method's own]",
     ),
-    click.option(
-        "--uniform", is_flag=True, default=None, help="Bands that hold along whole curves."
-    ),
+    uniform,
     click.option("--null", type=float, help="The value that p tests. [default: 0]"),
-    click.option(
-        "--out",
-        metavar="FILE",
-        help=f"Write the table as {', '.join(WRITERS)}; - writes CSV to standard output.",
-    ),
-    click.option("--plot", metavar="FILE", help=f"Draw the figure as {', '.join(FIGURES)}."),
-    click.option("--save", metavar="FILE", help="Save the whole result, for hq.load."),
+    _files,
 )
+
+
+class _Intervals(TypedDict):
+    """The arguments that a result's table, summary and plot share."""
+
+    level: float
+    interval: str | None
+    uniform: bool
+    rearrange: bool
 
 
 @dataclass(frozen=True)
 class Outputs:
+    """The flags that say what to show and to write, under their own names."""
+
     level: float = 0.95
     interval: str | None = None
     null: float = 0.0
     uniform: bool = False
     rearrange: bool = False
+    differences: bool = False
+    base: str | None = None
+    spread: list[float] | None = None
     out: str | None = None
+    report: str | None = None
+    below: str | None = None
+    stars: bool = False
+    digits: int | None = None
+    title: str | None = None
+    label: tuple[str, ...] = ()
+    units: str | None = None
     plot: str | None = None
     sets: str | None = None
     save: str | None = None
 
-    def check(self, files: Iterable[str | None], bootstrap: bool) -> None:
+    def check(self, files: Iterable[str | None], *, grouped: bool, bootstrap: bool) -> None:
         """Refuse a bad request before any work is done. No output may replace one of `files`."""
         from jaxhq.results.intervals import check_request
 
         check_request(self.level, self.interval, self.uniform, self.null, bootstrap)
+        self._check_contrasts(grouped, bootstrap)
+        self._check_report()
         taken = [file for file in files if file]
         out = None if self.out == "-" else self.out
-        kinds = (out, WRITERS), (self.sets, WRITERS), (self.plot, FIGURES), (self.save, None)
-        for path, suffixes in kinds:
+        kinds = (out, WRITERS), (self.sets, WRITERS), (self.units, WRITERS), (self.report, REPORTS)
+        for path, suffixes in (*kinds, (self.plot, FIGURES), (self.save, None)):
             if path is not None:
                 check_output(path, suffixes, taken)
                 taken.append(path)
 
-    def deliver(self, fit: Any) -> None:
+    def _check_report(self) -> None:
+        styled = self.below or self.stars or self.title or self.digits is not None
+        if self.report is None and (styled or (self.label and self.plot is None)):
+            raise InputError(
+                "--below, --stars, --digits, --title and --label shape a paper's table. Add "
+                "--report FILE."
+            )
+        if wrong := [label for label in self.label if "=" not in label]:
+            raise InputError(f'--label takes TERM=TEXT, as in --label "x=Size", not {wrong[0]!r}.')
+
+    def _labels(self, terms: Iterable[str]) -> dict[str, str]:
+        """A term such as I(x == 1) has signs of its own, so the terms say where a label begins."""
+        labels = {}
+        for given in self.label:
+            fitting = (term for term in terms if given.startswith(f"{term}="))
+            term = max(fitting, key=len, default=given.partition("=")[0])
+            labels[term] = given[len(term) + 1 :]
+        return labels
+
+    def _check_contrasts(self, grouped: bool, bootstrap: bool) -> None:
+        if self.base is not None and not self.differences:
+            raise InputError("--base is the group that --differences subtracts. Add --differences.")
+        if self.differences and not grouped:
+            raise InputError("--differences compares groups. Name their column with --by.")
+        if self.spread is not None and len(self.spread) != 2:
+            raise InputError("--spread takes two levels of --tau, as in --spread 0.1,0.9.")
+        if (self.differences or self.spread) and (self.rearrange or not bootstrap):
+            raise InputError(
+                "--differences and --spread are taken draw by draw, and need not be monotone. "
+                "Leave out --draws 0 and --rearrange."
+            )
+
+    def deliver(self, fit: "Result") -> None:
+        """--save, --sets and --units are of the fit. The rest show any spread or differences."""
         if self.save is not None:
             fit.save(self.save)
-        shown: Any = {n: getattr(self, n) for n in ("level", "interval", "uniform", "rearrange")}
-        if self.out == "-":
-            table = fit.tidy(null=self.null, **shown)
-            click.echo(table.to_csv(index=False, lineterminator="\n"), nl=False)
-        else:
+        if self.sets is not None:  # a flag that only rank-coefficients has
+            write_table(cast("RankResult", fit).confidence_sets(self.level), self.sets)
+        if self.units is not None:
+            from jaxhq.cli.unit_table import unit_table
+
+            write_table(unit_table(fit), self.units)
+        if self.spread is not None:
+            fit = fit.spread(*self.spread)
+        if self.differences:
+            fit = fit.differences(self.base)
+        shown = _Intervals(
+            level=self.level, interval=self.interval, uniform=self.uniform, rearrange=self.rearrange
+        )
+        if self.out != "-":
             echo(str(fit.summary(null=self.null, **shown)))
-            if self.out is not None:
-                write_table(fit.tidy(null=self.null, **shown), self.out)
-        if self.sets is not None:
-            write_table(fit.confidence_sets(self.level), self.sets)
+        if self.out is not None:
+            write_table(fit.tidy(null=self.null, **shown), self.out)
+        labels = self._labels(list(fit.params.columns)) if self.label else None
+        if self.report is not None:
+            table = hq.table(
+                fit,
+                labels,
+                null=self.null,
+                below=self.below or "interval",
+                stars=self.stars,
+                digits=self.digits,
+                title=self.title,
+                **shown,
+            )
+            suffix = Path(self.report).suffix.lower()
+            text = getattr(table, REPORTS[suffix])()
+            with written_whole(self.report) as file:
+                file.write(f"{_PAGE if suffix == '.html' else ''}{text}\n".encode())
         if self.plot is not None:
             without_windows()
-            save_figure(fit.plot(**shown), self.plot)
+            save_figure(fit.plot(labels=labels, **shown), self.plot)
 
 
 def write_table(table: "pd.DataFrame", path: str) -> None:
+    """The path "-" is standard output."""
+    if path == "-":
+        # As bytes, so that it is UTF-8 as a file is, whatever the console's code page.
+        click.echo(table.to_csv(index=False, lineterminator="\n").encode(), nl=False)
+        return
     with written_whole(path) as file:
         WRITERS[Path(path).suffix.lower()](table, file)
 
@@ -95,6 +220,7 @@ def echo(text: str) -> None:
 
 
 def check_output(path: str, suffixes: Iterable[str] | None, taken: Iterable[str] = ()) -> None:
+    """Refuse a path that has none of `suffixes`, cannot be written, or is already `taken`."""
     if suffixes is not None and Path(path).suffix.lower() not in suffixes:
         raise InputError(f"Cannot tell which format {path} is. End it in {', '.join(suffixes)}.")
     target = check_destination(path)
@@ -107,6 +233,7 @@ def check_output(path: str, suffixes: Iterable[str] | None, taken: Iterable[str]
 
 
 def without_windows() -> None:
+    """Have matplotlib draw to files only, so that it needs no display."""
     import matplotlib
 
     matplotlib.use("agg")
@@ -114,4 +241,4 @@ def without_windows() -> None:
 
 def save_figure(figure: "Figure", path: str) -> None:
     with written_whole(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=200)
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=300)

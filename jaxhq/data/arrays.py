@@ -1,16 +1,16 @@
 """Rows from arrays that the user has already shaped."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxhq.data.input_types import Numbers
 from jaxhq.data.rows import Rows
-from jaxhq.errors import InputError, some
+from jaxhq.errors import InputError, counted, some
 
 
-def as_floats(name: str, values: Any) -> np.ndarray:
+def as_floats(name: str, values: Numbers) -> np.ndarray:
     """A float64 array in which NaN marks what is missing or masked."""
     try:
         if isinstance(values, pd.DataFrame | pd.Series):
@@ -24,6 +24,7 @@ def as_floats(name: str, values: Any) -> np.ndarray:
 
 
 def term_names(names: Sequence[str] | str | None, default: list[str]) -> tuple[str, ...]:
+    """The user's `names`, checked, or else the `default` ones."""
     if names is None:
         return tuple(default)
     given = (names,) if isinstance(names, str) else tuple(str(name) for name in names)
@@ -37,12 +38,14 @@ def term_names(names: Sequence[str] | str | None, default: list[str]) -> tuple[s
 def refuse_infinite(name: str, values: np.ndarray) -> None:
     if count := int(np.isinf(values).sum()):
         raise InputError(
-            f"{name!r} is infinite in {count:,} row{'s' * (count > 1)}, as log(0) or a division "
+            f"{name!r} is infinite in {counted(count, 'row')}, as log(0) or a division "
             "by zero would make it. Mend those rows, or set them to missing."
         )
 
 
-def rows_from_arrays(outcomes: Any, regressors: Any, names: Sequence[str] | None) -> Rows:
+def rows_from_arrays(
+    outcomes: Numbers, regressors: Numbers | None, names: Sequence[str] | None
+) -> Rows:
     y = as_floats("y", outcomes)
     if y.ndim != 2 or y.size == 0:
         raise InputError(f"y must have shape (units, periods), not {y.shape}.")
@@ -71,15 +74,30 @@ def rows_from_arrays(outcomes: Any, regressors: Any, names: Sequence[str] | None
         keep = ~np.isnan(y) & (known[period] if common else known)
         unit, period, y = unit[keep], period[keep], y[keep]
         x = np.nan_to_num(x) if common else x[keep]
-    labels = pd.RangeIndex(units, name="unit"), pd.RangeIndex(periods, name="period")
-    return Rows(*labels, "y", terms, unit, period, y, x, common, units * periods - len(y))
+    return Rows(
+        units=pd.RangeIndex(units, name="unit"),
+        periods=pd.RangeIndex(periods, name="period"),
+        outcome="y",
+        terms=terms,
+        unit=unit,
+        period=period,
+        y=y,
+        x=x,
+        common=common,
+        left_out=units * periods - len(y),
+    )
 
 
 def _default_names(x: np.ndarray) -> list[str]:
     """x0, x1 and so on by place, but "Intercept" for the first column of ones."""
     names = [f"x{j}" for j in range(x.shape[1])]
     for j, column in enumerate(x.T):
-        if not any((np.abs(part - 1) > 0).any() for part in (column[:100], column)):
+        if _all_ones(column[:100]) and _all_ones(column):  # most columns fail the quick look
             names[j] = "Intercept"
             break
     return names
+
+
+def _all_ones(values: np.ndarray) -> bool:
+    """Whether every value that is not NaN is 1."""
+    return not (np.abs(values - 1) > 0).any()

@@ -1,30 +1,28 @@
 """A design matrix with a row a unit, from columns that do not vary within units."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
-from jaxhq.data.columns import MARKERS
-from jaxhq.data.design import design
-from jaxhq.data.factors import Evaluator
-from jaxhq.data.formula import TOKEN, parse
+from jaxhq.data.column_types import MARKERS
+from jaxhq.data.formulas.evaluator import Evaluator
+from jaxhq.data.formulas.formula import parse
+from jaxhq.data.formulas.model_matrix import model_matrix
+from jaxhq.data.input_types import Columns, TableLike
 from jaxhq.data.keys import combine_units, drop_missing, unit_names
-from jaxhq.data.labels import NUMBER, encode
-from jaxhq.data.tables import Table
+from jaxhq.data.labels import NUMBER, Coded, encode
+from jaxhq.data.user_table import UserTable
 from jaxhq.errors import InputError, some
 
 
-def unit_characteristics(
-    formula_rhs: str, table: Any, unit: str | Sequence[str] | None
-) -> pd.DataFrame:
+def unit_characteristics(formula_rhs: str, table: TableLike, unit: Columns | None) -> pd.DataFrame:
     """Units by terms, with a row of NaN for a unit that lacks a characteristic.
 
     `table` is long data or has a row a unit. A value given in only some of a unit's rows holds
     for the unit. With `unit=None`, or an unnamed index of labels, the index names the units.
     """
-    source = Table(table)
+    source = UserTable(table)
     formula = parse(formula_rhs, source.names, outcome=False)
     names, columns = _unit_columns(source, table, unit)
     parts = [encode(column, str(name)) for column, name in zip(columns, names, strict=True)]
@@ -32,39 +30,53 @@ def unit_characteristics(
     codes, units = combine_units(parts, names)
     rows = np.arange(len(source)) if kept is None else kept
     by_unit = pd.DataFrame(index=range(len(units)))
-    tokens = (match[0] for factor in formula.factors for match in TOKEN.finditer(factor))
-    for name in dict.fromkeys(map(formula.spell, tokens)):
+    for name in formula.columns:
         column = source.column(name)
-        value = _value_codes(column, name)[rows]
-        known = np.flatnonzero(value >= 0)
-        chosen = np.empty(len(units), np.intp)
-        chosen[codes] = np.arange(len(codes))
-        chosen[codes[known]] = known
-        if len(varies := np.unique(codes[known][value[known] != value[chosen][codes[known]]])):
-            raise InputError(
-                f"The characteristic {name!r} varies within {len(varies):,} of the units, such as "
-                f"{some(units[varies[:5]])}. Give one value a unit, such as its mean or its first."
-            )
+        chosen = _row_of_each_unit(_value_codes(column, name)[rows], Coded(codes, units), name)
         by_unit[name] = column.iloc[rows[chosen]].reset_index(drop=True)
-    keep, _, x, terms = design(formula, Evaluator(formula, Table(by_unit), slice(None), None))
-    values = np.full((len(units), len(terms)), np.nan)
-    values[keep] = x
-    return pd.DataFrame(values, index=units, columns=list(terms))
+    evaluator = Evaluator(formula, UserTable(by_unit), rows=slice(None), earlier=None)
+    matrix = model_matrix(formula, evaluator)
+    values = np.full((len(units), len(matrix.terms)), np.nan)
+    values[matrix.keep] = matrix.x
+    return pd.DataFrame(values, index=units, columns=list(matrix.terms))
 
 
-def _unit_columns(source: Table, table: Any, unit: Any) -> tuple[list, list]:
-    index = table.index if isinstance(table, pd.DataFrame | pd.Series) else None
-    if unit is None and index is not None:
-        return list(index.names), [index.get_level_values(i) for i in range(index.nlevels)]
+def _row_of_each_unit(value: np.ndarray, units: Coded, name: str) -> np.ndarray:
+    """(N,) a row that holds each unit's one value. `value` (R,) is a code, or -1 where missing."""
+    known = np.flatnonzero(value >= 0)
+    chosen = np.empty(len(units.labels), np.intp)
+    chosen[units.codes] = np.arange(len(units.codes))  # any row, for a unit with no value
+    owner = units.codes[known]
+    chosen[owner] = known
+    varying = np.unique(owner[value[known] != value[chosen][owner]])
+    if len(varying):
+        raise InputError(
+            f"The characteristic {name!r} varies within {len(varying):,} of the units, such as "
+            f"{some(units.labels[varying[:5]])}. Give one value a unit, such as its mean or its "
+            "first."
+        )
+    return chosen
+
+
+def _unit_columns(
+    source: UserTable, table: TableLike, unit: Columns | None
+) -> tuple[list[Hashable], list[pd.Index | pd.Series]]:
+    """The names and the values of the columns, or index levels, that tell the units apart."""
+    if isinstance(table, pd.DataFrame | pd.Series):
+        index = table.index
+        if unit is None:
+            return list(index.names), _levels(index)
+        names = unit_names(unit)
+        unnamed_labels = not isinstance(index, pd.RangeIndex) and set(index.names) == {None}
+        in_columns = any(str(name) in source.names for name in names)
+        if unnamed_labels and index.nlevels == len(names) and not in_columns:
+            return names, _levels(index)
     names = unit_names(unit)
-    if (
-        index is not None
-        and not isinstance(index, pd.RangeIndex)
-        and list(index.names) == [None] * len(names)
-        and not any(str(name) in source.names for name in names)
-    ):
-        return names, [index.get_level_values(i) for i in range(index.nlevels)]
     return names, [source.column(name) for name in names]
+
+
+def _levels(index: pd.Index) -> list[pd.Index]:
+    return [index.get_level_values(level) for level in range(index.nlevels)]
 
 
 def _value_codes(column: pd.Series, name: str) -> np.ndarray:

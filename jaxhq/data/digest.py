@@ -2,21 +2,22 @@
 
 import hashlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from jaxhq.data.estimates import Estimates
-from jaxhq.data.panel import Panel
+from jaxhq.data.contents import EstimatesData, PanelData
 
 CHUNK = 2**16  # rows that are copied at a time
 
 
-def digest(model: Panel | Estimates | np.ndarray) -> str:
+def digest(model: PanelData | EstimatesData | np.ndarray) -> str:
     """It depends on the values and their order, and not on labels or on how they are stored."""
-    if isinstance(model, Panel):
-        arrays = _of_panel(model)
+    if isinstance(model, PanelData):
+        arrays = _of_panel(_with_each_date_apart(model))
     else:
-        tables = [model._values, model._std_errors] if isinstance(model, Estimates) else [model]
+        tables = [model.values, model.std_errors] if isinstance(model, EstimatesData) else [model]
         # A NaN's bits differ between machines.
         arrays = iter([np.array(np.shape(tables)), np.where(np.isnan(tables), np.inf, tables)])
     found = hashlib.sha256()
@@ -25,15 +26,33 @@ def digest(model: Panel | Estimates | np.ndarray) -> str:
     return found.hexdigest()
 
 
-def _of_panel(panel: Panel) -> Iterator[np.ndarray]:
-    """Sizes; then rows of (period, y, x), by the length of their unit, its place, and time."""
-    yield np.array([len(panel._units), len(panel._periods), len(panel._terms), panel._min_periods])
-    yield panel._lengths
-    for group in sorted(panel._groups, key=lambda group: group.y.shape[1]):
-        by_length, size = np.argsort(group.lengths, kind="stable"), CHUNK // group.y.shape[1] + 1
+def _with_each_date_apart(panel: PanelData) -> PanelData:
+    """The digest counts every date as a period, even where the calendar takes several as one."""
+    if panel.as_dated is None:
+        return panel
+    rows, (dates, period) = panel.rows(), np.unique(panel.as_dated, return_inverse=True)
+    x = rows.x[rows.period] if rows.common else rows.x
+    apart = replace(rows, periods=pd.Index(dates), period=period, x=x, common=False)
+    return PanelData.from_rows(apart, panel.min_periods)
+
+
+def _of_panel(panel: PanelData) -> Iterator[np.ndarray]:
+    """Sizes; then rows of (period, y, x), by the length of their unit, its place, and time.
+
+    Any weights follow their rows, and a 1 at the end stands for time effects.
+    """
+    yield np.array([len(panel.units), len(panel.periods), len(panel.terms), panel.min_periods])
+    yield panel.lengths
+    for group in sorted(panel.groups, key=lambda group: group.y.shape[1]):
+        by_length = np.argsort(group.lengths, kind="stable")
+        size = CHUNK // group.y.shape[1] + 1  # units at a time
         for start in range(0, len(by_length), size):
             part = group.select(by_length[start : start + size])
-            rows = np.empty((*part.y.shape, 2 + len(panel._terms)))
+            rows = np.empty((*part.y.shape, 2 + len(panel.terms)))
             rows[..., 0] = np.arange(part.y.shape[1]) if part.periods is None else part.periods
-            rows[..., 1], rows[..., 2:] = part.y, panel._regressors(part)
+            rows[..., 1], rows[..., 2:] = part.y, panel.regressors(part)
             yield rows[part.observed]
+            if part.weights is not None:
+                yield part.weights[part.observed]
+    if panel.time_effects:
+        yield np.ones(1)

@@ -1,12 +1,13 @@
 """Unit estimates that were made elsewhere."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxhq.data.arrays import as_floats, refuse_infinite, term_names
+from jaxhq.data.contents import EstimatesData
+from jaxhq.data.input_types import Numbers
 from jaxhq.data.labels import encode
 from jaxhq.errors import InputError
 
@@ -29,12 +30,11 @@ class Estimates:
     <Estimates: alpha; 3 units>
     """
 
-    def __init__(self, values: Any, std_errors: Any, *, names: Sequence[str] | None = None) -> None:
-        values, std_errors = (
-            a.to_frame("x0" if a.name is None else a.name) if isinstance(a, pd.Series) else a
-            for a in (values, std_errors)
-        )
-        frames = [a for a in (values, std_errors) if isinstance(a, pd.DataFrame)]
+    def __init__(
+        self, values: Numbers, std_errors: Numbers, *, names: Sequence[str] | None = None
+    ) -> None:
+        values, std_errors = _series_as_frame(values), _series_as_frame(std_errors)
+        frames = [table for table in (values, std_errors) if isinstance(table, pd.DataFrame)]
         if len(frames) == 2:
             std_errors = _aligned(std_errors, values)
         theta, errors = as_floats("values", values), as_floats("std_errors", std_errors)
@@ -47,24 +47,44 @@ class Estimates:
             )
         default = [f"x{j}" for j in range(theta.shape[1])]
         own = list(values.columns) if isinstance(values, pd.DataFrame) else None
-        self._terms = term_names(own if names is None else names, default)
+        terms = term_names(own if names is None else names, default)
         refuse_infinite("values", theta)
         refuse_infinite("std_errors", errors)
         if negative := int((errors < 0).sum()):
             raise InputError(
                 f"{negative:,} of the std_errors are negative. Check the order of the arguments."
             )
-        units = frames[0].index if frames else pd.RangeIndex(len(theta), name="unit")
-        # Draws follow the order of the labels, so that the order of the rows does not matter.
-        levels = (encode(units.get_level_values(i), "unit").codes for i in range(units.nlevels))
-        order = np.lexsort(list(levels)[::-1]) if frames else np.arange(len(units))
-        self._units, self._values, self._std_errors = units[order], theta[order], errors[order]
+        if frames:
+            units = frames[0].index
+            order = _label_order(units)
+        else:
+            units = pd.RangeIndex(len(theta), name="unit")
+            order = np.arange(len(units))
+        self._data = EstimatesData(units[order], terms, theta[order], errors[order])
 
     def __repr__(self) -> str:
-        return f"<Estimates: {', '.join(self._terms)}; {len(self._units):,} units>"
+        return f"<Estimates: {', '.join(self._data.terms)}; {len(self._data.units):,} units>"
+
+
+def estimates_data(estimates: Estimates) -> EstimatesData:
+    """What the estimates hold, for the package's own use."""
+    return estimates._data
+
+
+def _series_as_frame(values: Numbers) -> Numbers:
+    if isinstance(values, pd.Series):
+        values = values.to_frame("x0" if values.name is None else values.name)
+    return values
+
+
+def _label_order(units: pd.Index) -> np.ndarray:
+    """Draws follow the order of the labels, so that the order of the rows does not matter."""
+    levels = [encode(units.get_level_values(i), "unit").codes for i in range(units.nlevels)]
+    return np.lexsort(levels[::-1])  # which sorts by its last key first
 
 
 def _aligned(std_errors: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
+    """The standard errors, with their rows and columns in the order of the values'."""
     if std_errors.columns.is_unique and set(std_errors.columns) == set(values.columns):
         std_errors = std_errors[values.columns]
     if std_errors.index.equals(values.index):

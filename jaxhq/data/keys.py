@@ -1,18 +1,19 @@
 """Each row's unit and period, and the order that sorts the rows by them."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from jaxhq.data.input_types import Columns
 from jaxhq.data.labels import Coded, by_label, encode, encode_integers
-from jaxhq.data.periods import by_time, encode_periods
-from jaxhq.data.spacing import ticks
-from jaxhq.data.tables import Table
-from jaxhq.errors import InputError, some, warn
+from jaxhq.data.periods.calendar import Calendar
+from jaxhq.data.periods.lags import earlier_rows
+from jaxhq.data.periods.spellings import merge_spellings
+from jaxhq.data.periods.time_order import by_time, encode_periods
+from jaxhq.data.user_table import UserTable
+from jaxhq.errors import InputError, counted, some, warn
 
 
 @dataclass(frozen=True)
@@ -20,35 +21,31 @@ class Keys:
     """The R rows that have a unit and a period, sorted by both."""
 
     units: pd.Index
-    periods: pd.Index
+    calendar: Calendar
     unit: np.ndarray  # (R,) places in `units`
-    period: np.ndarray  # (R,) places in `periods`
+    period: np.ndarray  # (R,) places in the calendar
     rows: np.ndarray | slice  # (R,) places in the table
+    reading: str = ""  # how the periods were read, for the summary
+    as_dated: np.ndarray | None = None  # (R,) places among the dates, where several are one period
 
-    @cached_property
-    def _ticks(self) -> np.ndarray:
-        return ticks(self.periods)
+    @property
+    def periods(self) -> pd.Index:
+        return self.calendar.labels
+
+    def select(self, wanted: np.ndarray) -> "Keys":
+        """The rows that are `wanted` (R,), with all the units and periods."""
+        rows = np.flatnonzero(wanted) if isinstance(self.rows, slice) else self.rows[wanted]
+        unit, period = self.unit[wanted], self.period[wanted]
+        return replace(self, unit=unit, period=period, rows=rows, as_dated=None)
 
     def earlier(self, steps: int) -> np.ndarray:
         """(R,) the same unit's row `steps` periods before each row, or -1."""
-        place = pd.Index(self._ticks).get_indexer(self._ticks - steps)[self.period]
-        start = self.unit.astype(np.int64) * len(self.periods)
-        key, wanted = start + self.period, start + place
-        found = np.searchsorted(key, wanted).clip(max=len(key) - 1)
-        found[(place < 0) | (key[found] != wanted)] = -1
-        possible = int((np.bincount(self.unit) - abs(steps)).clip(0).sum())
-        if 2 * (have := int((found >= 0).sum())) < possible and possible >= 10:
-            warn(
-                f"Only {have:,} of {len(key):,} rows have a row at lag {steps} in the panel's "
-                f"calendar ({some(self.periods)}). If units are observed at different dates or "
-                "steps, give a time column that counts the periods you mean."
-            )
-        return found
+        return earlier_rows(self.calendar, self.unit, self.period, steps)
 
 
-def unit_names(unit: Any) -> list[Hashable]:
+def unit_names(unit: object) -> list[Hashable]:
     """The `unit` argument as a list of column names."""
-    names = list(unit) if isinstance(unit, list | tuple | pd.Index) else [unit]
+    names: list[Hashable] = list(unit) if isinstance(unit, list | tuple | pd.Index) else [unit]
     if not names or not all(isinstance(n, str | int) for n in names):
         raise InputError(
             'unit must name the column that tells the units apart, as in unit="firm", '
@@ -65,13 +62,15 @@ def combine_units(parts: Sequence[Coded], names: Sequence[Hashable]) -> Coded:
     if len(parts) == 1:
         return Coded(parts[0].codes, parts[0].labels.rename(names[0]))
     codes, count = _joint(parts)
-    row = np.empty(count, np.intp)
+    row = np.empty(count, np.intp)  # one row of each unit, from which to take its labels
     row[codes] = np.arange(len(codes))
     levels = [part.labels for part in parts]
     return Coded(codes, pd.MultiIndex(levels, [part.codes[row] for part in parts], names=names))
 
 
-def drop_missing(parts: list[Coded], names: Sequence[Hashable]) -> tuple[list[Coded], Any]:
+def drop_missing(
+    parts: list[Coded], names: Sequence[Hashable]
+) -> tuple[list[Coded], np.ndarray | None]:
     """Leave out the rows that lack a key. Also gives the rows kept, or None for all."""
     lacking = [name for part, name in zip(parts, names, strict=True) if part.codes.min() < 0]
     if not lacking:
@@ -81,11 +80,12 @@ def drop_missing(parts: list[Coded], names: Sequence[Hashable]) -> tuple[list[Co
     if not len(rows):
         raise InputError(f"{what} is missing in every row. Name another column.")
     count = len(parts[0].codes) - len(rows)
-    warn(f"Left out {count:,} row{'s' * (count > 1)} with a missing {what}.")
+    warn(f"Left out {counted(count, 'row')} with a missing {what}.")
     return [part.take(rows) for part in parts], rows
 
 
-def read_keys(table: Table, unit: Any, time: Any) -> Keys:
+def read_keys(table: UserTable, unit: Columns, time: str | None) -> Keys:
+    """Read and check the columns of units and periods. With no `time`, row order is time."""
     names = unit_names(unit)
     if not isinstance(time, str | int | None):
         raise InputError(
@@ -107,16 +107,26 @@ def read_keys(table: Table, unit: Any, time: Any) -> Keys:
         )
     units = combine_units(unit_parts, names)
     if time is None:
-        rows = _order(units.codes, len(units.labels))
-        lengths = np.bincount(units.codes)
-        period = (np.arange(size) - np.repeat(np.cumsum(lengths) - lengths, lengths)).astype("i4")
-        periods = pd.RangeIndex(lengths.max(), name="period")
-        code = units.codes[rows]
+        keys = _in_row_order(units)
     else:
         calendar = by_time(parts[-1], str(time), times.dtype)
-        periods = calendar.labels.rename(time)
-        rows, code, period = _sort(units, calendar, f"({', '.join(map(str, [*names, time]))})")
-    return Keys(units.labels, periods, code, period, rows if kept is None else kept[rows])
+        calendar = Coded(calendar.codes, calendar.labels.rename(time))
+        keys = _in_time_order(units, calendar, f"({', '.join(map(str, [*names, time]))})")
+        keys = _with_one_date_a_period(keys)
+    return keys if kept is None else replace(keys, rows=kept[keys.rows])
+
+
+def _with_one_date_a_period(keys: Keys) -> Keys:
+    merged = merge_spellings(keys.calendar, keys.unit, keys.period)
+    if merged is None:
+        return replace(keys, reading=keys.calendar.describe())
+    return replace(
+        keys,
+        calendar=merged.calendar,
+        period=merged.places.astype(np.int32)[keys.period],
+        reading=f"{merged.calendar.describe()}; {merged.note}",
+        as_dated=keys.period,
+    )
 
 
 def _joint(parts: Sequence[Coded]) -> tuple[np.ndarray, int]:
@@ -143,10 +153,27 @@ def _order(key: np.ndarray, bound: int) -> np.ndarray | slice:
     return packed
 
 
-def _sort(units: Coded, calendar: Coded, what: str) -> tuple[Any, np.ndarray, np.ndarray]:
-    """The order of the rows, and their units and periods in that order."""
+def _in_row_order(units: Coded) -> Keys:
+    """Each unit's rows become its periods 0, 1, 2 and so on."""
+    rows = _order(units.codes, len(units.labels))
+    lengths = np.bincount(units.codes)
+    starts = np.cumsum(lengths) - lengths
+    period = np.arange(len(units.codes)) - np.repeat(starts, lengths)
+    return Keys(
+        units=units.labels,
+        calendar=Calendar(pd.RangeIndex(lengths.max(), name="period")),
+        unit=units.codes[rows],
+        period=period.astype(np.int32),
+        rows=rows,
+        reading="each unit's rows, in the order given",
+    )
+
+
+def _in_time_order(units: Coded, calendar: Coded, what: str) -> Keys:
+    """Sort by unit and period, and refuse a pair that repeats. `what` names their columns."""
     width = len(calendar.labels)
     cells = len(units.labels) * width
+    # The key is unit * width + period, computed in place to spare memory.
     key: np.ndarray = units.codes.astype(np.int32 if cells < 2**31 else np.int64)
     key *= width
     key += calendar.codes
@@ -166,4 +193,10 @@ def _sort(units: Coded, calendar: Coded, what: str) -> tuple[Any, np.ndarray, np
         )
     unit = key // width
     key -= unit * width
-    return rows, unit.astype(np.int32, copy=False), key.astype(np.int32, copy=False)
+    return Keys(
+        units=units.labels,
+        calendar=Calendar(calendar.labels),
+        unit=unit.astype(np.int32, copy=False),
+        period=key.astype(np.int32, copy=False),
+        rows=rows,
+    )

@@ -1,8 +1,9 @@
 """Labels as integer codes, in an order that depends on neither arrival nor storage type."""
 
+import unicodedata
 from decimal import Decimal
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from jaxhq.errors import InputError, some, warn
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_UNSEEN = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 
 
 class Coded(NamedTuple):
@@ -82,6 +84,8 @@ def plain(labels: pd.Index) -> pd.Index:
         labels.dtype == object or not isinstance(labels.dtype, np.dtype)
     ):
         labels = pd.Index(labels.tolist(), tupleize_cols=False)
+    if labels.inferred_type == "datetime" and all(getattr(t, "tzinfo", 1) is None for t in labels):
+        labels = labels.astype("datetime64[us]")  # pandas 2 leaves far centuries as objects
     if labels.dtype.kind in "fu":
         numbers = labels.to_numpy(np.float64)
         if ((numbers == np.round(numbers)) & (np.abs(numbers) <= 2**53)).all():
@@ -95,21 +99,10 @@ def by_label(coded: Coded, name: str) -> Coded:
     """Sort the labels: numbers by value, even when they are text, and then the rest."""
     labels = coded.labels
     if labels.inferred_type == "string":
-        order = np.asarray(labels.argsort())
-        text = labels[order].str.strip()
-        if not text.equals(labels[order]) and text.has_duplicates:
-            warn(
-                f"{name!r} has labels that differ only by spaces, which are kept apart: "
-                f"{some(labels[order][text.duplicated(keep=False)])}. Strip them if they are one."
-            )
-        numeric = np.asarray(text.str.fullmatch(NUMBER), bool)
-        value = np.full(len(labels), np.inf)
-        value[numeric] = text[numeric].to_numpy(object).astype(float)
-        if (np.abs(value[numeric]) >= 2**53).any():  # such long identifiers tie as floats
-            value = value.astype(object)
-            value[numeric] = [Decimal(label) for label in text[numeric]]
-        order = order[np.argsort(value, kind="stable")]
-    elif labels.dtype == object:
+        coded = _merge_look_alikes(coded, name)
+        labels = coded.labels
+        order = _text_order(labels, name)
+    elif labels.dtype == object:  # of mixed types, which are sorted as their text is
         places, text = pd.factorize(pd.Index([as_text(label) for label in labels]))
         if len(text) < len(labels):
             warn(
@@ -125,7 +118,43 @@ def by_label(coded: Coded, name: str) -> Coded:
     return coded.recode(places, plain(labels[order]))
 
 
-def as_text(label: Any) -> str:
+def _merge_look_alikes(coded: Coded, name: str) -> Coded:
+    """Labels that differ only by a hard space, an unseen sign or a letter's width become one."""
+    if "".join(coded.labels.tolist()).isascii():
+        return coded
+    # Of each kind, the spelling that sorts first is kept, which is the plainest.
+    order = np.asarray(coded.labels.argsort())
+    looks = [unicodedata.normalize("NFKC", text).translate(_UNSEEN) for text in coded.labels[order]]
+    _, first, kinds = np.unique(np.array(looks, object), return_index=True, return_inverse=True)
+    if len(first) == len(order):
+        return coded
+    labels = coded.labels[order[first]]
+    warn(
+        f"{name!r} has labels that differ only in how they are stored, as with a hard space, and "
+        f"each such pair is read as one: {some(labels[np.bincount(kinds) > 1])}."
+    )
+    return coded.recode(kinds[np.argsort(order)], labels)
+
+
+def _text_order(labels: pd.Index, name: str) -> np.ndarray:
+    """The order of text labels: those that spell numbers by value, then the rest as text."""
+    order = np.asarray(labels.argsort())
+    text = labels[order].str.strip()
+    if not text.equals(labels[order]) and text.has_duplicates:
+        warn(
+            f"{name!r} has labels that differ only by spaces, which are kept apart: "
+            f"{some(labels[order][text.duplicated(keep=False)])}. Strip them if they are one."
+        )
+    numeric = np.asarray(text.str.fullmatch(NUMBER), bool)
+    value = np.full(len(labels), np.inf)
+    value[numeric] = text[numeric].to_numpy(object).astype(float)
+    if (np.abs(value[numeric]) >= 2**53).any():  # such long identifiers tie as floats
+        value = value.astype(object)
+        value[numeric] = [Decimal(label) for label in text[numeric]]
+    return order[np.argsort(value, kind="stable")]
+
+
+def as_text(label: object) -> str:
     """A label as it would be typed: 2001.0 is "2001"."""
     if isinstance(label, Real) and not isinstance(label, bool) and float(label).is_integer():
         return str(int(label))  # type: ignore[call-overload]

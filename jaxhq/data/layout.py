@@ -1,5 +1,6 @@
 """How a panel's rows are stored: padded tensors, one for each group of similar lengths."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,64 +18,107 @@ class Group(NamedTuple):
     y: np.ndarray  # (n, T)
     x: np.ndarray | None  # (n, T, K); None where regressors are common to all units
     periods: np.ndarray | None  # (n, T) places in the calendar; None where they are 0 to T - 1
+    weights: np.ndarray | None = None  # (n, T)
 
     def select(self, rows: slice | np.ndarray) -> "Group":
-        return Group(*(None if array is None else array[rows] for array in self))  # type: ignore[arg-type]
+        """Some of the units."""
+        return Group(
+            units=self.units[rows],
+            lengths=self.lengths[rows],
+            y=self.y[rows],
+            x=None if self.x is None else self.x[rows],
+            periods=None if self.periods is None else self.periods[rows],
+            weights=None if self.weights is None else self.weights[rows],
+        )
 
     @property
     def observed(self) -> np.ndarray:
         """(n, T): True for a row, False for padding."""
         return np.arange(self.y.shape[1]) < self.lengths[:, None]
 
+    @property
+    def places_in_calendar(self) -> np.ndarray:
+        """(n, T), whether or not `periods` is stored."""
+        periods = (
+            np.arange(self.y.shape[1], dtype=np.int32) if self.periods is None else self.periods
+        )
+        return np.broadcast_to(periods, self.y.shape)
+
+
+class _Span(NamedTuple):
+    """The lengths that one group takes."""
+
+    shortest: int
+    longest: int
+
 
 def group_rows(
-    lengths: np.ndarray, period: np.ndarray, y: np.ndarray, x: np.ndarray | None, calendar: int
+    lengths: np.ndarray,
+    period: np.ndarray,
+    y: np.ndarray,
+    x: np.ndarray | None,
+    calendar: int,
+    weights: np.ndarray | None = None,
 ) -> tuple[Group, ...]:
-    """Group rows (R,) that are sorted by unit and period; `lengths` (N,) are all positive."""
-    starts = np.cumsum(lengths) - lengths
-    groups = []
+    """Group rows (R,) that are sorted by unit and period.
+
+    `lengths` (N,) are all positive, and `calendar` is the number of periods in the panel.
+    """
     # Complete units with common regressors share one factorisation, if they have their own group.
-    apart = x is None and (lengths == calendar).sum() * calendar >= SHARING
-    spans = (
-        [(calendar, calendar), *_spans(lengths[lengths < calendar])] if apart else _spans(lengths)
-    )
-    for shortest, width in spans:
-        units = np.flatnonzero((lengths >= shortest) & (lengths <= width))
-        if len(y) == len(units) * width and len(units) == len(lengths):
-            padded = [
-                a if a is None else a.reshape(-1, width, *a.shape[1:]) for a in (y, x, period)
-            ]
-        else:
-            rows = starts[units, None] + np.arange(width)
-            padding = np.arange(width) >= lengths[units, None]
-            padded = [a if a is None else a.take(rows, axis=0, mode="clip") for a in (y, x, period)]
-            for array in padded:
-                if array is not None:
-                    array[padding] = 0
-        outcome, regressors, places = padded
-        assert outcome is not None
-        complete = shortest == calendar
+    if x is None and (lengths == calendar).sum() * calendar >= SHARING:
+        spans = [_Span(calendar, calendar), *_spans(lengths[lengths < calendar])]
+    else:
+        spans = _spans(lengths)
+    groups = []
+    for span in spans:
+        units = np.flatnonzero((lengths >= span.shortest) & (lengths <= span.longest))
+        pad = _padder(lengths, units, span.longest)
         groups.append(
-            Group(units, lengths[units], outcome, regressors, None if complete else places)
+            Group(
+                units=units,
+                lengths=lengths[units],
+                y=pad(y),
+                x=None if x is None else pad(x),
+                periods=None if span.shortest == calendar else pad(period),
+                weights=None if weights is None else pad(weights),
+            )
         )
     return tuple(groups)
 
 
-def _spans(lengths: np.ndarray) -> list[tuple[int, int]]:
-    """The shortest and longest length of each group.
+def _padder(
+    lengths: np.ndarray, units: np.ndarray, width: int
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from a column of all rows (R, ...) to those of `units` (n, width, ...)."""
+    if len(units) == len(lengths) and (lengths == width).all():  # balanced, so nothing is copied
+        return lambda column: column.reshape(-1, width, *column.shape[1:])
+    starts = np.cumsum(lengths) - lengths
+    rows = starts[units, None] + np.arange(width)
+    padding = np.arange(width) >= lengths[units, None]
+
+    def pad(column: np.ndarray) -> np.ndarray:
+        padded: np.ndarray = column.take(rows, axis=0, mode="clip")
+        padded[padding] = 0
+        return padded
+
+    return pad
+
+
+def _spans(lengths: np.ndarray) -> list[_Span]:
+    """Share the lengths out among groups, from the longest down.
 
     Padding wastes time and each group compiles anew, so a group may waste a third of its rows.
     """
-    spans: list[tuple[int, int]] = []
-    rows = waste = 0
-    for length, units in zip(
-        *(a[::-1] for a in np.unique(lengths, return_counts=True)), strict=True
-    ):
-        width = spans[-1][1] if spans else 0
-        rows, waste = rows + length * units, waste + (width - length) * units
+    distinct, counts = np.unique(lengths, return_counts=True)
+    spans: list[_Span] = []
+    rows = waste = 0  # of the last group, were it to take this length too
+    for length, units in zip(distinct[::-1], counts[::-1], strict=True):
+        width = spans[-1].longest if spans else 0
+        rows += length * units
+        waste += (width - length) * units
         if spans and waste <= rows / 3 + 8192 and (length > LONG) == (width > LONG):
-            spans[-1] = (int(length), width)
+            spans[-1] = _Span(int(length), width)
         else:
-            spans.append((int(length), int(length)))
+            spans.append(_Span(int(length), int(length)))
             rows, waste = length * units, 0
     return spans

@@ -2,26 +2,36 @@
 
 import numpy as np
 
-from jaxhq.data.panel import Panel
+from jaxhq.data.contents import PanelData
+from jaxhq.data.periods.calendar import Calendar
 from jaxhq.data.rows import Rows
-from jaxhq.data.spacing import ticks
 
 
-def successive_pairs(panel: Panel) -> Panel:
+def successive_pairs(panel: PanelData) -> PanelData:
     """The outcome on its own previous value. No pair spans a gap."""
-    follows = np.append(False, np.diff(ticks(panel._periods)) == 1)  # (C,)
-    parts = []
-    for group in panel._groups:
+    # (C,) whether each period comes one step after the period before it.
+    follows = np.append(False, np.diff(Calendar(panel.periods).ticks) == 1)
+    units, periods, outcomes, previous = [], [], [], []
+    for group in panel.groups:
         places = np.indices(group.y.shape)[1] if group.periods is None else group.periods
-        paired = group.observed[:, 1:] & (np.diff(places) == 1) & follows[places[:, 1:]]
-        unit = group.units[np.nonzero(paired)[0]]
-        parts.append(
-            (unit, places[:, 1:][paired] - 1, group.y[:, 1:][paired], group.y[:, :-1][paired])
-        )
-    unit, period, y, previous = (np.concatenate(columns) for columns in zip(*parts, strict=True))
+        later = places[:, 1:]  # (n, T - 1) the second period of each pair
+        paired = group.observed[:, 1:] & (np.diff(places) == 1) & follows[later]
+        units.append(group.units[np.nonzero(paired)[0]])
+        periods.append(later[paired] - 1)  # the calendar of pairs starts one period later
+        outcomes.append(group.y[:, 1:][paired])
+        previous.append(group.y[:, :-1][paired])
+    unit = np.concatenate(units)
     order = np.argsort(unit, kind="stable")
-    labels = panel._units, panel._periods[1:], panel._outcome, ("previous",)
     rows = Rows(
-        *labels, unit[order], period[order], y[order], previous[order, None], False, panel._left_out
+        units=panel.units,
+        periods=panel.periods[1:],
+        outcome=panel.outcome,
+        terms=("previous",),
+        unit=unit[order],
+        period=np.concatenate(periods)[order],
+        y=np.concatenate(outcomes)[order],
+        x=np.concatenate(previous)[order, None],
+        left_out=panel.rows_left_out,
+        reading=panel.reading,
     )
-    return Panel(rows, panel._min_periods)
+    return PanelData.from_rows(rows, panel.min_periods)

@@ -1,14 +1,12 @@
 """The panel that every estimator starts from."""
 
 from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
 
 from jaxhq.data.arrays import rows_from_arrays
-from jaxhq.data.frame import rows_from_frame
-from jaxhq.data.layout import Group, group_rows
-from jaxhq.data.rows import Rows, common_regressors
+from jaxhq.data.contents import PanelData
+from jaxhq.data.input_types import Columns, Numbers, TableLike, WideTable
+from jaxhq.data.long_table import rows_from_frame
+from jaxhq.data.rows import Rows
 from jaxhq.data.wide import rows_from_wide
 from jaxhq.errors import InputError, check_count
 from jaxhq.limits import MAX_TERMS
@@ -26,26 +24,18 @@ class Panel:
                 f"The model has {len(rows.terms):,} terms, and the limit is {MAX_TERMS}. "
                 "Use fewer regressors."
             )
-        self._min_periods = 1 if min_periods is None else check_count("min_periods", min_periods, 1)
-        self._units, self._periods = rows.units, rows.periods
-        self._outcome, self._terms, self._left_out = rows.outcome, rows.terms, rows.left_out
-        edges = np.searchsorted(rows.unit, np.arange(len(rows.units) + 1, dtype=rows.unit.dtype))
-        self._lengths = np.diff(edges)  # (N,), 0 for a unit with no complete row
-        self._common = common_regressors(rows)  # (C, K), or None
-        present = np.flatnonzero(self._lengths)
-        x = rows.x if self._common is None else None
-        groups = group_rows(self._lengths[present], rows.period, rows.y, x, len(rows.periods))
-        self._groups = tuple(group._replace(units=present[group.units]) for group in groups)
+        self._data = PanelData.from_rows(rows, check_min_periods(min_periods))
 
     @classmethod
     def from_frame(
         cls,
         formula: str,
-        data: Any,
+        data: TableLike,
         *,
-        unit: str | Sequence[str],
+        unit: Columns,
         time: str | None = None,
         min_periods: int | None = None,
+        weights: str | None = None,
     ) -> "Panel":
         """Make a panel from long data, with a row for each unit and period.
 
@@ -53,7 +43,9 @@ class Panel:
         ----------
         formula : str
             Such as ``"y ~ x1 + log(x2) + lag(y)"``. `lag` and `diff` stay within the unit and
-            follow the panel's calendar. A formula is code: run only those that you trust.
+            follow the panel's calendar. ``"y ~ x | year"`` adds an effect for each period, and
+            `period_mean(x)` is the period's mean over units. A formula is code: run only those
+            that you trust.
         data : pandas, Polars or Arrow table
             Rows with a missing value in the model's columns are left out and counted.
         unit : str or list of str
@@ -63,6 +55,8 @@ class Panel:
             ``2001Q3``. Without it, row order is time.
         min_periods : int, optional
             Leave out, and list, units with fewer complete rows than this.
+        weights : str, optional
+            A column of row weights, for weighted least squares. A weight of 0 leaves a row out.
 
         Examples
         --------
@@ -71,13 +65,13 @@ class Panel:
         >>> hq.Panel.from_frame("y ~ x", data, unit="firm")
         <Panel: y on Intercept, x; 2 units, 3 periods, 6 rows>
         """
-        return cls(rows_from_frame(formula, data, unit, time), min_periods)
+        return cls(rows_from_frame(formula, data, unit, time, weights), min_periods)
 
     @classmethod
     def from_wide(
         cls,
-        outcomes: Any,
-        regressors: Any = None,
+        outcomes: WideTable,
+        regressors: WideTable | None = None,
         *,
         formula: str | None = None,
         min_periods: int | None = None,
@@ -110,8 +104,8 @@ class Panel:
     @classmethod
     def from_arrays(
         cls,
-        y: Any,
-        x: Any = None,
+        y: Numbers,
+        x: Numbers | None = None,
         *,
         names: Sequence[str] | None = None,
         min_periods: int | None = None,
@@ -138,27 +132,25 @@ class Panel:
         """
         return cls(rows_from_arrays(y, x, names), min_periods)
 
-    @property
-    def _of_means(self) -> bool:
-        """Whether the one regressor is a constant."""
-        if self._common is None or len(self._terms) > 1:
-            return False
-        used = np.zeros(len(self._common), bool)
-        for group in self._groups:
-            used[slice(None) if group.periods is None else group.periods[group.observed]] = True
-        return len(np.unique(self._common[used])) == 1
-
-    def _regressors(self, group: Group) -> np.ndarray:
-        """A group's regressors (n, T, K), or (1, T, K) where its units have the very same."""
-        if group.x is not None:
-            return group.x
-        assert self._common is not None
-        if group.periods is None:
-            return self._common[None]
-        return self._common[group.periods] * group.observed[..., None]
-
     def __repr__(self) -> str:
+        data = self._data
         return (
-            f"<Panel: {self._outcome} on {', '.join(self._terms)}; {len(self._units):,} units, "
-            f"{len(self._periods):,} periods, {self._lengths.sum():,} rows>"
+            f"<Panel: {data.describe(data.terms)}; {len(data.units):,} units, "
+            f"{len(data.periods):,} periods, {data.lengths.sum():,} rows>"
         )
+
+
+def check_min_periods(min_periods: int | None) -> int:
+    return 1 if min_periods is None else check_count("min_periods", min_periods, 1)
+
+
+def panel_data(panel: Panel) -> PanelData:
+    """What the panel holds, for the package's own use."""
+    return panel._data
+
+
+def panel_holding(data: PanelData) -> Panel:
+    """A panel around contents that are already checked and laid out."""
+    panel = Panel.__new__(Panel)
+    panel._data = data
+    return panel

@@ -1,197 +1,228 @@
-"""Run a task's blocks on a GPU, or on several devices with the draws split among them.
+"""Run a task's batches on a GPU, or on several devices with the draws split among them.
 
-Between the upload of the draws' numbers and the download of their reductions, a block never
-leaves its device.
+A batch's refits never leave their device. The host reads one number a tile, to learn whether any
+resample was singular, and then what the steps keep.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
 
+from jaxhq.engine.device_plan import held_dtype, plan
+from jaxhq.engine.held import Layout, layout_of, values_of
+from jaxhq.engine.precision import Device
 from jaxhq.engine.task import (
-    Block,
+    Batch,
     Draw,
     DrawStep,
     Keep,
-    Outcome,
+    Named,
     Output,
+    Refitting,
+    Step,
     Task,
     add_totals,
-    even_split,
-    tiles_of,
 )
-from jaxhq.errors import InputError
+from jaxhq.engine.tiles import ceiling, tiles_of
+from jaxhq.kernels import whole_tile
+from jaxhq.kernels.array_types import AnyArray
 from jaxhq.kernels.periods import Stream
-from jaxhq.kernels.refit import Arrays, Refit
-from jaxhq.limits import in_bytes
-
-LANES = 1024  # draws a block on each device, at most
-CELLS = 2**30  # elements an array, at most: int32 indices wrap at 2**31
-TILE = 2_000_000_000  # bytes of scratch a tile, at most, which keeps Ctrl-C quick
+from jaxhq.kernels.refit import Refit
+from jaxhq.kernels.units import Regressors, UnitGroup, Units
 
 _SPLIT, _WHOLE = PartitionSpec("draws"), PartitionSpec()
+_HELD, _PENDING = PartitionSpec(None, None, "draws"), PartitionSpec(None, "draws")
+_STREAM = Stream._make([_WHOLE, _SPLIT, _WHOLE, _WHOLE, _WHOLE])
+
+Tree = TypeVar("Tree")
 
 
-class Plan(NamedTuple):
-    lanes: int  # draws a block on each device
-    tiles: list[int]  # units a tile, for each group
-    resident: bool  # whether the panel stays on the device, or streams from the host
+class _Tile(NamedTuple):
+    units: Units
+    start: AnyArray  # () its first row among the held refits; the next tile overwrites its filler
 
 
-def plan(task: Task, draws: int, budget: int) -> Plan:
-    """Sizes that fit `budget` bytes on a device that is to make `draws` draws."""
-    refitting = task.refitting
-    groups = refitting.groups if refitting else []
-    outputs, units = refitting.shape if refitting else (0, 0)
-    panel = sum(a.nbytes for group in groups for a in group.each.values())
-    resident = panel <= budget // 2
-    inputs = [step.inputs for step in task.steps] + [group.shared for group in groups]
-    free = budget - panel * resident - sum(np.asarray(a).nbytes for a in jax.tree.leaves(inputs))
+class _Work(NamedTuple):
+    tile: _Tile
+    shared: Regressors | None
+    redraws: int  # singular fits that are drawn again together
 
-    # A radix sort needs a second copy of what it sorts, and row numbers for both.
-    held, reducing = 8 * outputs * units, 3 * task.scratch + 2 * task.kept
-    most = min(LANES, free // (held + reducing), 8 * CELLS // max(held, task.scratch))
-    needs = []  # bytes a unit, and bytes a fit
-    if refitting:
-        for group in groups:
-            own = sum(a[0].nbytes for a in group.each.values())
-            needs.append((refitting.bytes_a_unit(group) + 2 * own, refitting.bytes_a_fit(group)))
-        calendar = 48 * refitting.kernel.calendar
-        held += calendar
-        most = min(most, *((free - a_unit) // (held + a_fit) for a_unit, a_fit in needs))
-        most = min(most, *(8 * CELLS // (a_fit + calendar) for _, a_fit in needs))
-    if max(held, task.scratch) > 8 * CELLS:
-        raise InputError('One draw is too large for the indices of a GPU. Use devices="cpu".')
-    if most < 1:
-        raise InputError(
-            f"One draw needs more than the {in_bytes(budget)} that the device may use. Raise "
-            f'memory=, or run on the CPU with devices="cpu".'
-        )
-    lanes = even_split(draws, most, 8)
-    scratch = min(free - held * lanes, TILE)
-    tiles = [
-        even_split(len(group.each["unit"]), max(1, scratch // (a_unit + lanes * a_fit)))
-        for group, (a_unit, a_fit) in zip(groups, needs, strict=True)
-    ]
-    return Plan(lanes, tiles, resident)
+
+class _Reduction(NamedTuple):
+    """What all devices share as they reduce a part."""
+
+    key: AnyArray  # (3,)
+    lane: AnyArray  # () where the part starts among a device's draws
+    layout: Layout | None
+    totals: Named
 
 
 @cache
-def fill_program(mesh: Mesh, kernel: Refit) -> Any:
-    """Refit one tile and write it into the block's values, in place."""
+def empty_program(mesh: Mesh, shape: tuple[int, ...], dtype: np.dtype) -> Callable[[], Array]:
+    return jax.jit(lambda: jnp.zeros(shape, dtype), out_shardings=NamedSharding(mesh, _HELD))
+
+
+@cache
+def fill_program(mesh: Mesh, kernel: Refit) -> Callable[..., tuple[Array, Array, Array]]:
+    """Refit one tile into the `held` refits, in place. Say which fits are pending, and how many."""
 
     def fill(
-        held: tuple[Any, Any], tile: Arrays, shared: Arrays, draws: Any, key: Any, block: Any
-    ) -> tuple[Any, Any]:
-        values, tallies = held
-        fitted = kernel(tile, shared, Stream(key, draws, jnp.int32(0), block), None)
-        values = values.at[:, :, tile["column"]].set(
-            fitted.values.T, mode="drop", unique_indices=True
-        )
-        return values, tallies + jnp.stack([fitted.redrawn, fitted.failed], axis=1)
+        held: Array, tile: _Tile, shared: Regressors | None, stream: Stream, live: Array
+    ) -> tuple[Array, Array, Array]:
+        refits, pending = whole_tile.first_attempt(kernel, UnitGroup(tile.units, shared), stream)
+        pending &= live
+        held = lax.dynamic_update_slice_in_dim(held, refits, tile.start, 0)
+        return held, pending, lax.psum(pending.sum(), "draws")
 
-    specs = (_SPLIT, _WHOLE, _WHOLE, _SPLIT, _WHOLE, _WHOLE)
-    split = jax.shard_map(fill, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
+    given, made = (_HELD, _WHOLE, _WHOLE, _STREAM, _SPLIT), (_HELD, _PENDING, _WHOLE)
+    split = jax.shard_map(fill, mesh=mesh, in_specs=given, out_specs=made, check_vma=False)
     return jax.jit(split, donate_argnums=0)
 
 
 @cache
-def reduce_program(mesh: Mesh, steps: tuple[tuple[bool, Any, Any], ...]) -> Any:
-    """Run the second steps on a block, and give every device all that they keep."""
+def redraw_program(mesh: Mesh, kernel: Refit, at_once: int) -> Callable[..., tuple[Array, Named]]:
+    """Draw a tile's `pending` fits again. Most jobs have none, and never compile this."""
 
-    def reduce(block: Block, tallies: Any, inputs: list[Any]) -> Outcome:
-        totals = block.totals
-        each: Arrays = {}
-        if tallies is not None:
-            redrawn, failed = lax.psum((tallies * block.live[:, None]).sum(0), "draws")
-            totals = add_totals(totals, {"redrawn": redrawn, "failed": failed})
-        for (by_draw, function, static), given in zip(steps, inputs, strict=True):
-            if by_draw:
-                output = _all_draws(function, block, given, static)
-            else:
-                output = function(block._replace(totals=totals), given, *static)
-            totals = add_totals(totals, lax.psum(output.totals, "draws"))
-            each |= lax.all_gather(output.each, "draws", tiled=True)
-            if output.values is not None:
-                block = block._replace(values=output.values)
-        return Outcome(each, totals)
+    def redraw(
+        held: Array, tile: _Tile, shared: Regressors | None, stream: Stream, pending: Array
+    ) -> tuple[Array, Named]:
+        group = UnitGroup(tile.units, shared)
+        refits = lax.dynamic_slice_in_dim(held, tile.start, group.size)
+        first = whole_tile.Attempted(refits, pending)
+        last, redrawn = whole_tile.redraw(kernel, group, stream, first, at_once)
+        held = lax.dynamic_update_slice_in_dim(held, last.refits, tile.start, 0)
+        return held, lax.psum({"redrawn": redrawn, "failed": last.pending.sum()}, "draws")
 
-    specs = (Block(_WHOLE, _SPLIT, _SPLIT, _SPLIT, _WHOLE), _SPLIT, _WHOLE)  # type: ignore[arg-type]
-    return jax.jit(
-        jax.shard_map(reduce, mesh=mesh, in_specs=specs, out_specs=_WHOLE, check_vma=False)
-    )
-
-
-def _all_draws(function: Callable[..., Arrays], block: Block, inputs: Any, static: Any) -> Output:
-    one = jax.vmap(lambda *own: function(Draw(block.key, *own), inputs, *static))
-    return Output(one(block.draws, block.values))
+    given, made = (_HELD, _WHOLE, _WHOLE, _STREAM, _PENDING), (_HELD, _WHOLE)
+    split = jax.shard_map(redraw, mesh=mesh, in_specs=given, out_specs=made, check_vma=False)
+    return jax.jit(split, donate_argnums=0)
 
 
 @cache
-def empty_program(mesh: Mesh, shape: tuple[int, ...]) -> Any:
-    def empty() -> tuple[Any, Any]:
-        return jnp.zeros(shape), jnp.zeros((shape[0], 2), jnp.int64)
+def reduce_program(mesh: Mesh) -> Callable[..., Output]:
+    """Run the steps on a part of a batch, and give every device all that they keep."""
 
-    return jax.jit(empty, out_shardings=NamedSharding(mesh, _SPLIT))
+    def reduce(
+        draws: Array, live: Array, held: Array | None, rest: _Reduction, steps: list[Step]
+    ) -> Output:
+        values, totals = None, rest.totals
+        if held is not None and rest.layout is not None:
+            refits = lax.dynamic_slice_in_dim(held, rest.lane, len(draws), axis=2)
+            values = values_of(refits, rest.layout)
+        part = Batch(rest.key, draws, live, values, totals)
+        each: dict[str, AnyArray] = {}
+        for step in steps:
+            if isinstance(step, DrawStep):
+                output = _all_draws(step, part)
+            else:
+                output = step(part._replace(totals=totals))
+            totals = add_totals(totals, lax.psum(output.totals, "draws"))
+            each |= lax.all_gather(output.each, "draws", tiled=True)
+            if output.values is not None:
+                part = part._replace(values=output.values)
+        return Output(each, totals)
+
+    given = (_SPLIT, _SPLIT, _HELD, _WHOLE, _WHOLE)
+    return jax.jit(
+        jax.shard_map(reduce, mesh=mesh, in_specs=given, out_specs=_WHOLE, check_vma=False)
+    )
+
+
+def _all_draws(step: DrawStep, batch: Batch) -> Output:
+    each_draw = jax.vmap(lambda number, values: step(Draw(batch.key, number, values)))
+    return Output(each_draw(batch.draws, batch.values))
+
+
+def _download(arrays: Tree) -> Tree:
+    """Arrays that every device holds whole."""
+    found: Tree = jax.tree.map(lambda array: np.asarray(array.addressable_data(0)), arrays)
+    return found
 
 
 class AcceleratorRunner:
     """Plans a task within `budget` bytes a device, and runs it `size` draws at a time."""
 
-    def __init__(self, task: Task, draws: int, budget: int, devices: Sequence[Any]) -> None:
+    def __init__(self, task: Task, draws: int, budget: int, devices: Sequence[Device]) -> None:
         self.task = task
         self.mesh = Mesh(np.array(devices), ("draws",))
-        self.plan = plan(task, -(-draws // len(devices)), budget)
+        self.plan = plan(task, ceiling(draws, len(devices)), budget)
         self.size = self.plan.lanes * len(devices)
-        self.inputs = self._put([step.inputs for step in task.steps])
-        self.tiles = []
-        if task.refitting:
-            units = task.refitting.shape[1]
-            for group, size in zip(task.refitting.groups, self.plan.tiles, strict=True):
-                shared = self._put(group.shared)
-                for real, tile in tiles_of(group, size):
-                    filler = units + np.arange(size - real)  # past the end, so it is not written
-                    tile["column"] = np.concatenate([tile["unit"][:real], filler]).astype(np.int32)
-                    self.tiles.append((self._put(tile) if self.plan.resident else tile, shared))
+        self.steps = self._put(list(task.steps))
+        self.layout = self._put(layout_of(task.refitting)) if task.refitting else None
+        self.work: list[_Work] = []
+        self.rows = 0  # of the held refits
+        start, groups = 0, task.refitting.groups if task.refitting else []
+        for group, size, redraws in zip(groups, self.plan.tiles, self.plan.redraws, strict=True):
+            shared = self._put(group.shared)
+            for cut, real in tiles_of(group, size):
+                tile = _Tile(cut.units._replace(scale=None), np.array(start, np.int32))
+                self.work.append(
+                    _Work(self._put(tile) if self.plan.resident else tile, shared, redraws)
+                )
+                self.rows = max(self.rows, start + size)
+                start += real
 
-    def _put(self, arrays: Any, spec: PartitionSpec = _WHOLE) -> Any:
+    def _put(self, arrays: Tree, spec: PartitionSpec = _WHOLE) -> Tree:
         """Place arrays that every process holds whole."""
         sharding = NamedSharding(self.mesh, spec)
 
-        def put(array: Any) -> Any:
-            array = np.asarray(array)
+        def put(given: ArrayLike) -> Array:
+            array = np.asarray(given)
             return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
 
-        return jax.tree.map(put, arrays)
+        placed: Tree = jax.tree.map(put, arrays)
+        return placed
 
-    def run(self, block: Block, keep: Keep, tick: Callable[[float], None]) -> Arrays:
-        key, totals = self._put((block.key, block.totals))
-        draws, live = self._put((block.draws, block.live), _SPLIT)
-        values = tallies = None
-        if refitting := self.task.refitting:
-            fill = fill_program(self.mesh, refitting.kernel)
-            length = self._put(np.int32(refitting.block)) if refitting.block > 1 else None
-            held = empty_program(self.mesh, (self.size, *refitting.shape))()
-            for done, (tile, shared) in enumerate(self.tiles):
-                if not self.plan.resident:
-                    # Upload this tile while the last one runs, but never get further ahead.
-                    tile = self._put(tile)
-                    jax.block_until_ready(held)
-                held = fill(held, tile, shared, draws, key, length)
-                tick(done / len(self.tiles))
-            values, tallies = held
-        steps = tuple(
-            (isinstance(step, DrawStep), step.function, step.static) for step in self.task.steps
-        )
-        outcome = reduce_program(self.mesh, steps)(
-            Block(key, draws, live, values, totals), tallies, self.inputs
-        )
-        each, totals = jax.tree.map(lambda array: np.asarray(array.addressable_data(0)), outcome)
-        keep(0, each)
+    def run(self, batch: Batch, keep: Keep, tick: Callable[[float], None]) -> Named:
+        held, totals = None, batch.totals
+        if self.task.refitting:
+            held, singular = self._refit(self.task.refitting, batch, tick)
+            totals = add_totals(totals, singular)
+        key, size = self._put(batch.key), self.plan.part * self.mesh.size
+        for start in range(0, int(batch.live.sum()), size):
+            rows = slice(start, start + size)
+            draws, live = self._put((batch.draws[rows], batch.live[rows]), _SPLIT)
+            lane = self._put(np.array(start // self.mesh.size, np.int32))
+            rest = _Reduction(key, lane, self.layout, self._put(totals))
+            output = reduce_program(self.mesh)(draws, live, held, rest, self.steps)
+            each, totals, _ = _download(output)
+            keep(start, each)
         return totals
+
+    def _refit(
+        self, refitting: Refitting, batch: Batch, tick: Callable[[float], None]
+    ) -> tuple[Array, Named]:
+        """The batch's held refits, and how many resamples were drawn again and failed."""
+        draws, live = self._put((self._dealt(batch.draws), self._dealt(batch.live)), _SPLIT)
+        stream = self._put(refitting.stream(batch.draws[:1]))
+        stream = stream._replace(draws=draws)
+        shape = (self.rows, refitting.shape[0], self.size)
+        held = empty_program(self.mesh, shape, held_dtype(refitting))()
+        singular: Named = {}
+        tiles = self._uploaded()
+        upcoming = next(tiles)
+        for done, (_, shared, redraws) in enumerate(self.work, 1):
+            tile = upcoming
+            fill = fill_program(self.mesh, refitting.kernel)
+            held, pending, count = fill(held, tile, shared, stream, live)
+            upcoming = next(tiles, tile)  # which goes up while this one runs
+            if _download(count):
+                redraw = redraw_program(self.mesh, refitting.kernel, redraws)
+                held, counts = redraw(held, tile, shared, stream, pending)
+                singular = add_totals(singular, _download(counts))
+            tick(done / len(self.work))
+        return held, singular
+
+    def _uploaded(self) -> Iterator[_Tile]:
+        return (w.tile if self.plan.resident else self._put(w.tile) for w in self.work)
+
+    def _dealt(self, draws: AnyArray) -> AnyArray:
+        """(B,) in the devices' order, such that each has an equal share of every part."""
+        return draws.reshape(-1, self.mesh.size, self.plan.part).swapaxes(0, 1).ravel()

@@ -6,8 +6,9 @@ estimators' steps keep and sum is thus part of the format, as the random streams
 
 import json
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -20,49 +21,76 @@ VERSION = 1
 # writing never takes more than a twentieth of the time.
 SOONEST, LATEST, WRITING_SHARE = 1.0, 60.0, 0.05
 
+Kept = TypeVar("Kept")
+
 
 @dataclass
 class Stage:
     """One task's progress."""
 
-    totals: dict[str, Any]
+    totals: dict[str, np.ndarray]
     done: int = 0
     each: dict[str, np.ndarray] = field(default_factory=dict)  # the first `done` rows count
 
+    def checked(self) -> "Stage":
+        """For one that comes from a file."""
+        totals = all(isinstance(total, np.ndarray | int | float) for total in self.totals.values())
+        each = all(isinstance(rows, np.ndarray) for rows in self.each.values())
+        if type(self.done) is not int or not (totals and each):
+            raise TypeError("a stage does not hold arrays")
+        if self.done < 0 or any(len(rows) != self.done for rows in self.each.values()):
+            raise ValueError("a stage's rows do not match its draws")
+        return self
 
-def as_json(settings: dict[str, Any]) -> str:
+
+def as_json(settings: Mapping[str, object]) -> str:
     return json.dumps(settings, default=lambda array: array.tolist(), sort_keys=True)
 
 
 class Checkpoint:
-    def __init__(self, path: FilePath, identity: dict[str, Any], writer: bool) -> None:
+    def __init__(self, path: FilePath, identity: Mapping[str, object], writer: bool) -> None:
         """Open `path` if it exists. Of several processes, one is the `writer`."""
         self.path, self.writer = path, writer
         self.identity = json.loads(as_json(identity))
-        self.kept: dict[str, Any] = {}
+        self.kept: dict[str, object] = {}
         self.stages: list[Stage] = []
         self.begun = 0  # stages that this call has reached
         self.opened = self.due = time.monotonic()
         if check_destination(path).exists():
-            stored = read_archive(path, "checkpoint", VERSION, "Delete it, or name another file.")
-            for name, value in stored["identity"].items():
-                if self.identity.get(name) != value:
-                    raise self.refusal(name, value)
-            self.kept, self.stages = stored["kept"], [Stage(**s) for s in stored["stages"]]
+            cure = "Delete it, or name another file."
+            stored = read_archive(path, "checkpoint", VERSION, cure)
+            try:
+                began, self.kept = dict(stored["identity"]), dict(stored["kept"])
+                self.stages = [Stage(**stage).checked() for stage in stored["stages"]]
+            except (KeyError, TypeError, ValueError, AttributeError) as error:
+                raise InputError(f"{path} is damaged ({error!r}). {cure}") from error
+            for name in {**began, **self.identity}:
+                if self.identity.get(name) != began.get(name):
+                    raise self.refusal(name, began.get(name))
         if writer:
             remove_partial_files(path)
 
-    def refusal(self, name: str, value: Any = None) -> InputError:
+    def refusal(self, name: str, value: object = None) -> InputError:
         cause = "other data" if name == "data" else f"another `{name}`"
-        cause += f" ({value!r:.60})" * (value is not None and name not in ("data", "given"))
+        if value is not None and name not in ("data", "given"):  # those two are digests
+            cause += f" ({value!r:.60})"
         return InputError(
             f"The checkpoint {self.path} is of a run with {cause}. Repeat that run's call to "
             "resume it, or name another file."
         )
 
-    def keep(self, name: str, value: Any) -> Any:
+    def keep(self, name: str, value: Kept) -> Kept:
         """`value`, or what the run's first start had for it."""
-        return self.kept.setdefault(name, value)
+        return cast(Kept, self.kept.setdefault(name, value))
+
+    def require(self, name: str) -> None:
+        """Refuse the draws of a run that began without this setting."""
+        if self.stages and name not in self.kept:
+            raise InputError(
+                f"The checkpoint {self.path} was begun with another {name}, so its draws do not "
+                "fit this call's. Name another file."
+            )
+        self.kept[name] = True
 
     def next_stage(self, fresh: Stage) -> Stage:
         if self.begun == len(self.stages):
@@ -79,7 +107,7 @@ class Checkpoint:
             for stage in self.stages
         ]
         content = {"identity": self.identity, "kept": self.kept, "stages": stages}
-        write_archive(self.path, "checkpoint", VERSION, content)
+        write_archive(self.path, "checkpoint", VERSION, content, sealed=True)
         end = time.monotonic()
         pause = min(max((end - self.opened) / 10, SOONEST), LATEST)
         self.due = end + max(pause, (end - start) / WRITING_SHARE)

@@ -2,14 +2,19 @@
 
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from jaxhq.errors import InputError
+from jaxhq.errors import InputError, check_choice
 from jaxhq.writing import FilePath
+
+if TYPE_CHECKING:  # that module imports JAX, which a Compute does not need
+    from jaxhq.engine.precision import Device
 
 _POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
@@ -34,6 +39,9 @@ class Compute:
     progress : bool, optional
         Whether to show a progress bar. By default one appears in a terminal or a notebook once a
         run has taken two seconds.
+    backend : {"native", "jax"}, optional
+        Whose kernels run. The native ones are faster on a CPU and compile nothing, but need a C++
+        compiler when jaxhq is installed. By default they run wherever they can.
 
     Examples
     --------
@@ -42,10 +50,11 @@ class Compute:
     """
 
     memory: int | float | str | None = None
-    dtype: Any = None
-    devices: Any = None
+    dtype: DTypeLike | None = None
+    devices: "str | int | Device | Sequence[Device] | None" = None
     checkpoint: FilePath | None = None
     progress: bool | None = None
+    backend: str | None = None
 
     def __post_init__(self) -> None:
         if self.memory is not None:
@@ -56,9 +65,11 @@ class Compute:
             raise InputError(f"checkpoint must be the path of a file, not {self.checkpoint!r}.")
         if self.progress not in (None, True, False):
             raise InputError(f"progress must be True, False or None, not {self.progress!r}.")
+        if self.backend is not None:
+            check_choice("backend", self.backend, ("native", "jax"))
 
 
-def _dtype_name(dtype: Any) -> str | None:
+def _dtype_name(dtype: DTypeLike) -> str | None:
     try:
         return np.dtype(dtype).name
     except (TypeError, ValueError):

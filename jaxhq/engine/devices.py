@@ -1,33 +1,54 @@
 """Which devices run a job, in what precision, and with how much memory."""
 
+import os
+import re
+from importlib.util import find_spec
 from numbers import Integral
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
 
+from jaxhq.engine.precision import Device
 from jaxhq.errors import InputError, check_count
 from jaxhq.limits import memory_at_hand
 
 HOST_BUDGET = 1_000_000_000
 
-# NVIDIA's compute capabilities whose float64 runs at half the rate of float32: the P100, V100,
-# A100, H100 and B200. The others are 32 or 64 times slower.
-FAST_FLOAT64 = ("6.0", "7.0", "8.0", "9.0", "10.0")
+# The kernels need float64 and 64-bit integers, which a TPU only imitates and Apple's Metal lacks.
+PLATFORMS = ("cpu", "gpu")
+
+# The chips whose float64 runs at about half the rate of float32. Others are 16 to 64 times slower.
+FAST_AMD = ("gfx906", "gfx908", "gfx90a", "gfx940", "gfx941", "gfx942", "gfx950")
+FAST_NVIDIA = ("6.0", "7.0", "8.0", "9.0", "10.0")
+# NVIDIA also sells those chips with their float64 cut down, as the H800 and H20, so the name of
+# the card counts too.
+FAST_NAMES = re.compile(r"\b(G?P100|G?V100S?|TITAN V|A100X?|A800|A30X?|G?[HB][12]00)\b")
 
 
-def choose(wanted: Any) -> list[Any]:
+def choose(wanted: object) -> list[Device]:
     """The devices that `Compute(devices=)` names."""
     if wanted is None:
-        chosen = jax.config.values["jax_default_device"]
-        return _of_platform(chosen)[:1] if isinstance(chosen, str | None) else [chosen]
+        default = jax.config.values["jax_default_device"]
+        first = _of_platform(default)[0] if isinstance(default, str | None) else default
+        return [first] if first.platform in PLATFORMS else _of_platform("cpu")[:1]
+    named = _named(wanted)
+    if named[0].platform not in PLATFORMS:
+        raise InputError(
+            f"devices must be CPUs or GPUs, not {named[0].platform.upper()} devices, which have no "
+            'full float64. Use devices="cpu".'
+        )
+    return named
+
+
+def _named(wanted: object) -> list[Device]:
     if isinstance(wanted, str) and wanted in ("cpu", "gpu", "all"):
-        return jax.devices() if wanted == "all" else _of_platform(wanted)[:1]
+        return list(jax.devices()) if wanted == "all" else _of_platform(wanted)[:1]
     if isinstance(wanted, Integral):
         most = jax.local_device_count()
         name = f"devices, of which JAX sees {most},"
-        return jax.local_devices()[: check_count(name, wanted, 1, most)]
-    listed = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
+        return list(jax.local_devices()[: check_count(name, wanted, 1, most)])
+    listed = cast(list[Device], list(wanted) if isinstance(wanted, list | tuple) else [wanted])
     if not listed or not all(isinstance(device, jax.Device) for device in listed):
         raise InputError(
             f'devices must be "cpu", "gpu", "all", a number or a list of JAX devices, not '
@@ -41,9 +62,9 @@ def choose(wanted: Any) -> list[Any]:
     return listed
 
 
-def _of_platform(platform: str | None) -> list[Any]:
+def _of_platform(platform: str | None) -> list[Device]:
     try:
-        return jax.local_devices(backend=platform)
+        return list(jax.local_devices(backend=platform))
     except RuntimeError:
         raise InputError(
             f"JAX sees no {str(platform).upper()}. Leave out devices, or unset JAX_PLATFORMS if it "
@@ -51,18 +72,33 @@ def _of_platform(platform: str | None) -> list[Any]:
         ) from None
 
 
-def on_host(devices: list[Any]) -> bool:
-    """Whether the CPU's own path serves. Otherwise the code that a GPU runs does."""
+def only_cpu_installed() -> bool:
+    """Whether JAX has no plugin for a GPU, and no setting that names a device.
+
+    Asking JAX itself takes as long as a small job on the native kernels.
+    """
+    settings = jax.config.values
+    if settings["jax_default_device"] or settings["jax_platforms"] not in (None, "", "cpu"):
+        return False
+    return find_spec("jax_plugins") is None and "PJRT_NAMES_AND_LIBRARY_PATHS" not in os.environ
+
+
+def on_host(devices: list[Device]) -> bool:
+    """Whether the job takes the CPU's own path. Otherwise it runs the code of a GPU."""
     return len(devices) == 1 and devices[0].platform == "cpu"
 
 
-def quick_dtype(device: Any) -> str:
-    capability = getattr(device, "compute_capability", None)
-    nvidia = device.platform == "gpu" and "." in str(capability)
-    return "float32" if nvidia and capability not in FAST_FLOAT64 else "float64"
+def quick_dtype(device: Device) -> str:
+    """float32 on a GPU, unless it is known to have fast float64."""
+    if device.platform != "gpu":
+        return "float64"
+    chip = str(getattr(device, "compute_capability", "")).partition(":")[0]
+    name = getattr(device, "device_kind", "")
+    cut_down = name and not FAST_NAMES.search(name)
+    return "float64" if chip in FAST_AMD or (chip in FAST_NVIDIA and not cut_down) else "float32"
 
 
-def free_memory(devices: list[Any]) -> int:
+def free_memory(devices: list[Device]) -> int:
     """A default budget for each of this process's `devices`."""
     stats = [device.memory_stats() or {} for device in devices]
     if all("bytes_limit" in each for each in stats):  # the share of a GPU that JAX has reserved

@@ -1,34 +1,41 @@
-"""The engine: stream a task's draws in blocks, within a memory budget."""
+"""The engine: stream a task's draws in batches, within a memory budget."""
 
+import copy
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from typing import Any
+from dataclasses import replace
+from typing import TypeVar
 
 import jax
 import numpy as np
 
+from jaxhq import forking
 from jaxhq.engine import devices, team, threads
 from jaxhq.engine.accelerator import AcceleratorRunner
+from jaxhq.engine.backend_choice import choose_backend
 from jaxhq.engine.checkpoint import Checkpoint, Stage, as_json
+from jaxhq.engine.compiling import compiled
 from jaxhq.engine.compute import Compute, parse_bytes
-from jaxhq.engine.host import HostRunner, compiled
-from jaxhq.engine.precision import own_settings
+from jaxhq.engine.host import HostRunner
+from jaxhq.engine.precision import HOST, own_settings
 from jaxhq.engine.progress import progress_bar
-from jaxhq.engine.task import Block, Outcome, Runner, Task
+from jaxhq.engine.task import Batch, Named, Outcome, Runner, Task
 from jaxhq.errors import InputError, check_count
 from jaxhq.kernels.random import seed_key
-from jaxhq.kernels.refit import Arrays
 from jaxhq.limits import require_memory
+from jaxhq.native.native_backend import NativeBackend
 
 MOST_SPARE = 250_000_000
+
+Value = TypeVar("Value")
 
 
 class Engine:
     """Runs the tasks of one estimator's call.
 
     `digest()` of the data and the `settings` tell that call from all others. Only with `float32`
-    can its refits run in that precision.
+    can its refits run in that precision, and only with `least_squares` on the native back end.
     """
 
     def __init__(
@@ -36,29 +43,36 @@ class Engine:
         compute: Compute | None,
         seed: int,
         digest: Callable[[], str],
-        settings: dict[str, Any],
+        settings: Mapping[str, object],
         float32: bool = False,
+        least_squares: bool = True,
     ) -> None:
         if not isinstance(compute, Compute | None):
             raise InputError(f"compute must be hq.Compute(...), not {compute!r}.")
         self.compute = compute = compute or Compute()
         self.seed = check_count("seed", seed, 0)
-        self.key = seed_key(self.seed)
+        self.key = self.period_key = seed_key(self.seed)  # of the draws of units, and of periods
+        self.group = 0
         self.singular = {"redrawn_resamples": 0, "failed_resamples": 0}
         self.resumed = self.retries = 0
 
-        self.devices = devices.choose(compute.devices)
-        local = [d for d in self.devices if d.process_index == jax.process_index()]
+        if compute.devices is None and (
+            compute.backend == "native" or devices.only_cpu_installed()
+        ):
+            self.devices = local = [HOST]
+        else:
+            self.devices = devices.choose(compute.devices)
+            local = [d for d in self.devices if d.process_index == jax.process_index()]
         self.device, self.distributed = local[0], len(local) < len(self.devices)
         self.on_host = devices.on_host(self.devices)
         self.budget = parse_bytes(compute.memory) if compute.memory else devices.free_memory(local)
 
         asked = None if compute.dtype is None else np.dtype(compute.dtype).name
         dtype = (asked or devices.quick_dtype(self.device)) if float32 else "float64"
-        self.notes = ["This method runs in float64 only."] * (asked not in (None, dtype))
+        self.notes = [] if asked in (None, dtype) else ["This method runs in float64 only."]
         self.checkpoint = None
         if compute.checkpoint is not None or self.distributed:
-            identity = {"data": digest(), "seed": self.seed} | settings
+            identity = {"data": digest(), "seed": self.seed, **settings}
         if compute.checkpoint is not None:
             writer = not self.distributed or jax.process_index() == 0
             self.checkpoint = Checkpoint(compute.checkpoint, identity, writer)
@@ -68,10 +82,33 @@ class Engine:
         if self.distributed:
             self._agree(identity | {"dtype": dtype})
         self.dtype = np.dtype(dtype)
+        self.backend = choose_backend(
+            compute.backend, on_host=self.on_host, dtype=dtype, least_squares=least_squares
+        )
+        if not isinstance(self.backend, NativeBackend):
+            forking.before_using_jax()
         # The share of the budget that a task may fill with more than its final replicates.
         self.spare = self.keep("spare", min(self.budget // 8, MOST_SPARE))
 
-    def _agree(self, identity: dict[str, Any]) -> None:
+    def for_group(self, group: int, *, same_units: bool, same_periods: bool) -> "Engine":
+        """For the group at that place, which may draw the same units or periods as the others.
+
+        Groups run one after another, and share the checkpoint.
+        """
+        if group == 0:
+            return self
+        engine, own_key = copy.copy(self), seed_key(f"{self.seed} group {group}")
+        engine.group, engine.singular = group, dict.fromkeys(self.singular, 0)
+        engine.resumed = engine.retries = 0
+        engine.key = self.key if same_units else own_key
+        engine.period_key = self.period_key if same_periods else own_key
+        return engine
+
+    def _own(self, name: str) -> str:
+        """The name under which the checkpoint keeps this group's setting."""
+        return f"{name} of group {self.group}" if self.group else name
+
+    def _agree(self, identity: Mapping[str, object]) -> None:
         """Processes must run the same programs on the same numbers."""
         done = sum(stage.done for stage in self.checkpoint.stages) if self.checkpoint else 0
         with self.settings():
@@ -91,11 +128,11 @@ class Engine:
         if self.distributed:
             with self.settings():
                 size = int(devices.from_each_process([size]).min())
-        return self.checkpoint.keep(name, size) if self.checkpoint else size
+        return self.checkpoint.keep(self._own(name), size) if self.checkpoint else size
 
     def confirm(self, name: str, value: np.ndarray) -> None:
         """Refuse a checkpoint, or another process, that found another value for this setting."""
-        if self.checkpoint and not _close(self.checkpoint.keep(name, value), value):
+        if self.checkpoint and not _close(self.checkpoint.keep(self._own(name), value), value):
             raise self.checkpoint.refusal(name)
         if self.distributed:
             with self.settings():
@@ -105,9 +142,11 @@ class Engine:
                 ):
                     raise InputError(f"The processes differ in `{name}`. Give each the same.")
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         """Facts for the diagnostics."""
-        return self.singular | {
+        return {
+            **self.singular,
+            "backend": self.backend.name,
             "device": self.device.device_kind,
             "device_count": len(self.devices),
             "precision": self.dtype.name,
@@ -120,12 +159,16 @@ class Engine:
         """For JAX calls outside a task: float64, on this engine's device."""
         return own_settings(self.device)
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Compile and call a JAX function on the device, and return NumPy arrays."""
+    def call(self, function: Callable[..., Value], *arguments: object) -> Value:
+        """Call a function of arrays, compiled for the device if need be. It returns NumPy's."""
+        if isinstance(self.backend, NativeBackend):
+            # On a worker, since Ctrl-C cannot reach a thread that is in native code.
+            return threads.parallel(lambda given: function(*given), [arguments])[0]
         with self.settings():
             program = compiled(function) if self.on_host else jax.jit(function)
             try:
-                return jax.tree.map(np.asarray, program(*arguments))
+                value: Value = jax.tree.map(np.asarray, program(*arguments))
+                return value
             except (jax.errors.JaxRuntimeError, ValueError) as error:
                 if self.on_host or not devices.is_out_of_memory(error):
                     raise
@@ -143,7 +186,7 @@ class Engine:
             "Ask for fewer draws, quantiles or terms.",
         )
         tallies = {name: np.zeros((), np.int64) for name in ("redrawn", "failed") if task.refitting}
-        stage = Stage(task.totals | tallies)
+        stage = Stage(_on_host(task.totals) | tallies)
         if self.checkpoint:
             stage = self.checkpoint.next_stage(stage)
             self.resumed += stage.done
@@ -161,8 +204,9 @@ class Engine:
         if task.refitting and only is None:
             self.singular = {f"{name}_resamples": int(stage.totals[name]) for name in tallies}
         outcome = Outcome(stage.each, stage.totals)
-        # The caller may change what it gets, and later writes still hold this stage.
-        return jax.tree.map(np.copy, outcome) if self.checkpoint else outcome
+        if self.checkpoint:  # the caller may change what it gets, and later writes hold this stage
+            outcome = jax.tree.map(np.copy, outcome)
+        return outcome
 
     def require_room(self, task: Task, draws: int) -> None:
         """Refuse now a task that may be needed later, if the budget cannot hold it."""
@@ -170,11 +214,13 @@ class Engine:
             self._runner(task, draws)
 
     def _runner(self, task: Task, draws: int) -> Runner:
+        if task.refitting:
+            task = replace(task, refitting=replace(task.refitting, key=self.period_key))
         if self.on_host:
             working = self.budget - min(self.spare, self.budget // 8)
             if team.suits(task, draws, working):
-                return team.HostTeam(task, draws, working, self.device)
-            return HostRunner(task, draws, working, self.device, threads.cores())
+                return team.HostTeam(task, draws, working, self.device, self.backend)
+            return HostRunner(task, draws, working, self.device, self.backend, threads.cores())
         return AcceleratorRunner(task, draws, self.budget, self.devices)
 
     def _advance(
@@ -184,8 +230,8 @@ class Engine:
         numbers: np.ndarray,
         show: Callable[[float], None],
     ) -> None:
-        def keep(start: int, each: Arrays) -> None:
-            for name, rows in each.items():
+        def keep(start: int, each: Named) -> None:
+            for name, rows in _on_host(each).items():
                 if name not in stage.each:  # of two threads that get here, one array stays
                     stage.each.setdefault(name, _with_rows(rows[:0], len(numbers)))
                 target = stage.each[name][stage.done + start :][: len(rows)]
@@ -197,11 +243,16 @@ class Engine:
         while stage.done < len(numbers):
             place = np.arange(stage.done, stage.done + runner.size)
             draws, live = numbers.take(place, mode="clip"), place < len(numbers)
-            stage.totals = runner.run(Block(self.key, draws, live, None, stage.totals), keep, tick)
+            batch = Batch(self.key, draws, live, None, stage.totals, self.backend)
+            stage.totals = _on_host(runner.run(batch, keep, tick))
             stage.done += int(live.sum())
             if self.checkpoint:
                 self.checkpoint.write(at_once=stage.done == len(numbers))
             show(stage.done)
+
+
+def _on_host(arrays: Named) -> dict[str, np.ndarray]:
+    return {name: np.asarray(array) for name, array in arrays.items()}
 
 
 def _close(one: np.ndarray, other: np.ndarray) -> bool:

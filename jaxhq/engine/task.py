@@ -1,39 +1,48 @@
 """What an estimator hands to the engine."""
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from jaxhq.kernels.order import AnyArray
-from jaxhq.kernels.refit import Arrays, Refit
+from jaxhq.kernels.array_types import AnyArray
+from jaxhq.kernels.backend import JAX, Backend
+from jaxhq.kernels.periods import Stream
+from jaxhq.kernels.refit import Refit
+from jaxhq.kernels.units import Basis, UnitGroup
+
+# What steps keep and sum goes by name, since a checkpoint stores it under those names.
+Named: TypeAlias = Mapping[str, AnyArray]
+
+# For a field of a step that is fixed when the step compiles: `field(metadata=STATIC)`.
+STATIC = {"static": True}
 
 
-class Block(NamedTuple):
-    """Some draws, as a second step sees them: NumPy arrays on a CPU, traced arrays on a GPU."""
+class Batch(NamedTuple):
+    """Some draws, as a step sees them: NumPy arrays on a CPU, traced arrays on a GPU."""
 
-    key: AnyArray  # (3,)
+    key: AnyArray  # (3,) of the draws of units
     draws: AnyArray  # (B,) the draws' numbers
-    live: AnyArray  # (B,) False for the filler that keeps a block's shape fixed
-    values: AnyArray  # (B, M, N) the refitted estimates; None where the task refits nothing
-    totals: Arrays  # sums over the live draws so far, those of this block's earlier steps included
+    live: AnyArray  # (B,) False for the filler that keeps a batch's shape fixed
+    values: AnyArray | None  # (B, M, N) the refitted estimates; None where nothing is refitted
+    totals: Named  # sums over the live draws so far, those of this batch's earlier steps included
+    backend: Backend = JAX  # whose kernels the step calls
+
+    @property
+    def refitted(self) -> AnyArray:
+        """`values`, for a step whose task refits the units."""
+        assert self.values is not None
+        return self.values
 
 
 class Output(NamedTuple):
-    """What a second step keeps of a block."""
+    """What a step keeps of a batch."""
 
-    each: Arrays  # a row a draw
-    totals: Arrays = {}  # noqa: RUF012  summed over the live draws
-    values: AnyArray | None = None  # replaces the block's values for later steps
-
-
-class Step(NamedTuple):
-    """`function(block, inputs, *static)`, compiled once for each `function` and `static`."""
-
-    function: Callable[..., Output]
-    inputs: Any = None  # arrays, in tuples or dicts
-    static: tuple[Any, ...] = ()
+    each: Named  # a row a draw
+    totals: Named = {}  # noqa: RUF012  summed over the live draws
+    values: AnyArray | None = None  # replaces the batch's values for later steps
 
 
 class Draw(NamedTuple):
@@ -41,22 +50,31 @@ class Draw(NamedTuple):
 
     key: AnyArray  # (3,)
     number: AnyArray  # ()
-    values: AnyArray  # (M, N), as in a block
+    values: AnyArray | None  # (M, N), as in a batch
+    backend: Backend = JAX
 
 
-class DrawStep(NamedTuple):
-    """A JAX `function(draw, inputs, *static)` that returns the arrays to keep of one draw."""
+class BatchStep(ABC):
+    """Reduces a batch of draws, in code that runs on NumPy and JAX arrays alike.
 
-    function: Callable[..., Arrays]
-    inputs: Any = None
-    static: tuple[Any, ...] = ()
+    A step is a frozen dataclass that is registered with JAX, so that its arrays can go to a device.
+    """
+
+    @abstractmethod
+    def __call__(self, batch: Batch) -> Output: ...
 
 
-class UnitGroup(NamedTuple):
-    """Units of about the same length."""
+class DrawStep(ABC):
+    """Reduces one draw, and returns the arrays to keep. It is registered likewise.
 
-    each: Arrays  # a row a unit
-    shared: Arrays  # the same for all of them
+    Its arrays are traced on every device, unless the back end is the native one.
+    """
+
+    @abstractmethod
+    def __call__(self, draw: Draw) -> Named: ...
+
+
+Step: TypeAlias = BatchStep | DrawStep
 
 
 @dataclass(frozen=True)
@@ -65,42 +83,47 @@ class Refitting:
 
     kernel: Refit
     groups: list[UnitGroup]
-    block: int = 1  # periods a block
+    block_length: int = 1  # periods
+    key: np.ndarray | None = None  # (3,) of the draws of periods, which the engine fills in
+    pooling: np.ndarray | None = None  # as in a `Stream`
+
+    def stream(self, draws: AnyArray) -> Stream:
+        assert self.key is not None
+        return Stream.start(self.key, draws, self.block_length)._replace(pooling=self.pooling)
 
     @property
     def shape(self) -> tuple[int, int]:
         """(M, N) of one draw's values."""
-        outputs = self.groups[0].each["estimate"].shape[1] * (3 if self.kernel.halves else 1)
-        return outputs, sum(len(group.each["unit"]) for group in self.groups)
+        outputs = self.groups[0].units.estimate.shape[1] * self.kernel.fits
+        return outputs, sum(group.size for group in self.groups)
 
     def bytes_a_fit(self, group: UnitGroup) -> int:
         """An upper estimate of the scratch that one unit needs in one draw."""
-        arrays, kernel = group.each | group.shared, self.kernel
-        fits = 3 if kernel.halves else 1
-        if kernel.function is None:
-            width, terms = arrays["residuals"].shape[-1], arrays["scale"].shape[-1]
-            return 8 * fits * (3 * width + 2 * (terms + 2) ** 2)
-        width, terms = arrays["x"].shape[-2:]
-        return 8 * fits * (width * (2 * terms + 6) + 3 * terms**2 + 4 * self.shape[0])
+        if isinstance(group.regressors, Basis):
+            terms, width = group.regressors.rows.shape[-2:]
+            cells = 3 * width + 2 * (terms + 2) ** 2
+        else:
+            width, terms = group.regressors.shape[-2:]
+            cells = width * (2 * terms + 6) + 3 * terms**2 + 4 * self.shape[0]
+        return int(8 * self.kernel.fits * cells)
 
     def bytes_a_unit(self, group: UnitGroup) -> int:
         """The scratch that one unit needs whatever the number of draws: its moments."""
-        arrays = group.each | group.shared
-        if self.kernel.function is not None:
-            return 16 * int(np.prod(arrays["x"].shape[-2:]))
-        terms, width = arrays["basis"].shape[-2:]
-        return 8 * width * (terms + 2) ** 2
+        if isinstance(group.regressors, Basis):
+            terms, width = group.regressors.rows.shape[-2:]
+            return int(8 * self.kernel.moment_copies * width * (terms + 2) ** 2)
+        return 16 * int(np.prod(group.regressors.shape[-2:]))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Task:
     """A bootstrap: refit the units if need be, then reduce each draw by `steps` in turn."""
 
-    steps: Sequence[Step | DrawStep]
+    steps: Sequence[Step]
     scratch: int  # bytes that the steps need for one draw
     kept: int  # bytes that they keep of one draw
     refitting: Refitting | None = None
-    totals: Arrays = field(default_factory=dict)  # where the steps' sums start
+    totals: Named = field(default_factory=dict)  # where the steps' sums start
 
 
 class Outcome(NamedTuple):
@@ -108,43 +131,18 @@ class Outcome(NamedTuple):
     totals: dict[str, np.ndarray]  # with "redrawn" and "failed" where units were refitted
 
 
-# Takes rows of what is kept, and the place in the block of the first. Any thread may call it.
-Keep = Callable[[int, Arrays], None]
+# Takes the place in the batch of the first row, and rows to keep. Any thread may call it.
+Keep: TypeAlias = Callable[[int, Named], None]
 
 
 class Runner(Protocol):
     """A plan for one task on some hardware."""
 
-    size: int  # draws a block
+    size: int  # draws a batch
 
-    def run(self, block: Block, keep: Keep, tick: Callable[[float], None]) -> Arrays:
-        """Reduce one block, and return its totals. `tick` hears what share is done."""
-
-
-def add_totals(totals: Arrays, more: Arrays) -> Arrays:
-    return totals | {name: totals.get(name, 0) + value for name, value in more.items()}
+    def run(self, batch: Batch, keep: Keep, tick: Callable[[float], None]) -> Named:
+        """Reduce one batch, and return its totals. `tick` hears what share is done."""
 
 
-def tiles_of(group: UnitGroup, size: int) -> list[tuple[int, Arrays]]:
-    """A group in tiles of `size` units, each with its number of real units before the filler."""
-    units = len(group.each["unit"])
-    tiles = []
-    for start in range(0, units, size):
-        real = min(size, units - start)
-        tile = {name: array[start : start + size] for name, array in group.each.items()}
-        if real < size:
-            tile = {name: a.take(np.arange(size), axis=0, mode="clip") for name, a in tile.items()}
-            tile["live"][real:] = False
-        tiles.append((real, tile))
-    return tiles
-
-
-def even_split(total: int, most: int, multiple: int = 1) -> int:
-    """The size, up to `most`, of the fewest equal parts that cover `total`.
-
-    It is a multiple of `multiple` unless `most` is smaller than that.
-    """
-    if most < multiple:
-        multiple = 1
-    parts = -(-total // (most // multiple * multiple))
-    return -(-total // (parts * multiple)) * multiple
+def add_totals(totals: Named, more: Named) -> Named:
+    return {**totals, **{name: totals.get(name, 0) + value for name, value in more.items()}}

@@ -5,7 +5,9 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
+
+from jaxhq import control_groups
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -14,7 +16,11 @@ _NAME = "jaxhq-worker"
 
 
 def cores() -> int:
-    """The cores that this process may use."""
+    """The cores that this process may use, and keep busy within any quota."""
+    return int(max(1, min(_visible_cores(), control_groups.cpu_quota())))
+
+
+def _visible_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -38,7 +44,7 @@ def parallel(
     """
     if threading.current_thread().name.startswith(_NAME):  # a worker must not wait on its pool
         return [work(item) for item in items]
-    results: list[Any] = [None] * len(items)
+    results: dict[int, Value] = {}
     waiting = iter(range(len(items)))
     lock, stop = threading.Lock(), threading.Event()
     done = 0
@@ -54,9 +60,11 @@ def parallel(
             with lock:
                 done += 1
 
-    pool = _pool(os.getpid(), cores())
+    # The pool starts a thread only when it is needed. Reading a quota takes time, so it is spared.
+    pool = _pool(os.getpid(), _visible_cores())
+    workers = min(threads or cores(), len(items)) if len(items) > 1 else len(items)
     try:
-        running = {pool.submit(worker) for _ in range(min(threads or cores(), len(items)))}
+        running = {pool.submit(worker) for _ in range(workers)}
         while running:
             finished, running = wait(running, 0.2, FIRST_EXCEPTION)
             for future in finished:
@@ -64,4 +72,4 @@ def parallel(
             tick(done / len(items))
     finally:
         stop.set()
-    return results
+    return [results[place] for place in range(len(items))]

@@ -1,1 +1,1 @@
-"""One file a method, and the first step that they share."""
+"""One file for each public method, and three that they share."""

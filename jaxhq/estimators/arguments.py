@@ -1,57 +1,92 @@
 """Checks on the arguments that estimators share."""
 
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Iterable, Sequence
+from numbers import Real
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
+import pandas as pd
 
-from jaxhq.data.estimates import Estimates
-from jaxhq.data.panel import Panel
-from jaxhq.errors import InputError, check_choice, check_count, some
-from jaxhq.estimators.resampling import Resampling
+from jaxhq.data.contents import EstimatesData, PanelData
+from jaxhq.data.estimates import Estimates, estimates_data
+from jaxhq.data.grouping import By, Grouping, split_estimates, split_panel, split_table
+from jaxhq.data.input_types import Columns, TableLike
+from jaxhq.data.long_table import LongTable
+from jaxhq.data.panel import Panel, check_min_periods, panel_data
+from jaxhq.data.user_table import same_but_for_case
+from jaxhq.errors import InputError, check_count, nearest, some
 from jaxhq.limits import MAX_DRAWS, MAX_POINTS
-from jaxhq.results.findings import DESIGNS
+from jaxhq.term_names import as_printed
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
-Numbers = float | Sequence[float] | np.ndarray
-Columns = str | Sequence[str] | None
-
-_DESIGNS: dict[str | None, tuple[str, ...]] = {
-    None: DESIGNS,
-    "both": DESIGNS,
-    "stochastic": DESIGNS[:1],
-    "sqb": DESIGNS[:1],
-    "deterministic": DESIGNS[1:],
-    "cdqb": DESIGNS[1:],
-}
+Numbers: TypeAlias = float | Sequence[float] | np.ndarray
+Terms: TypeAlias = str | Sequence[str] | None
 
 
-def as_panel(model: Any, data: Any, unit: Columns, time: str | None) -> Panel:
-    if isinstance(model, str):
-        if data is None or unit is None:
+class Source(NamedTuple):
+    """An estimator's first arguments: a formula with its table, a `Panel`, or `Estimates`."""
+
+    model: str | Panel | Estimates
+    data: TableLike | None = None
+    unit: Columns | None = None
+    time: str | None = None
+    weights: str | None = None
+    min_periods: int | None = None
+    by: By | None = None
+
+    def groups(self) -> Grouping[PanelData | EstimatesData]:
+        """The model's contents, in the groups of `by`. With none, it is one group."""
+        if isinstance(self.model, str):
+            return self._from_formula(self.model)
+        if not isinstance(self.model, Panel | Estimates):
+            raise InputError(
+                f'The first argument must be a formula such as "y ~ x", or a Panel, not '
+                f"{type(self.model).__name__}. For arrays, see hq.Panel.from_arrays."
+            )
+        holder = "A Panel" if isinstance(self.model, Panel) else "hq.Estimates"
+        if self.data is not None or self.unit is not None or self.time is not None:
+            raise InputError(f"{holder} holds its own data. Leave out data, unit and time.")
+        if self.weights is not None or self.min_periods is not None:
+            raise InputError(
+                f"{holder} takes no weights or min_periods here. Give them beside a formula, or "
+                "to hq.Panel.from_frame."
+            )
+        if isinstance(self.model, Panel):
+            return self._split(panel_data(self.model))
+        estimates = estimates_data(self.model)
+        if self.by is None:
+            return Grouping([estimates], estimates.units)
+        return split_estimates(estimates, self.by)
+
+    def raw_groups(self) -> Grouping[PanelData]:
+        """The same, for a method that cannot work from estimates."""
+        if isinstance(self.model, Estimates):
+            raise InputError(
+                "This method needs raw data. Pass a formula or a Panel, not Estimates."
+            )
+        return cast(Grouping[PanelData], self.groups())
+
+    def _from_formula(self, formula: str) -> Grouping[PanelData]:
+        if self.data is None or self.unit is None:
             raise InputError(
                 'A formula needs its data and the column of units, as in ("y ~ x", data, '
                 'unit="firm", time="year").'
             )
-        return Panel.from_frame(model, data, unit=unit, time=time)
-    if isinstance(model, Estimates):
-        raise InputError("This method needs raw data. Pass a formula or a Panel, not Estimates.")
-    if not isinstance(model, Panel):
-        raise InputError(
-            f'The first argument must be a formula such as "y ~ x", or a Panel, not '
-            f"{type(model).__name__}. For arrays, see hq.Panel.from_arrays."
-        )
-    refuse_data("A Panel", data, unit, time)
-    return model
+        table = LongTable(formula, self.data, self.unit, self.time, self.weights)
+        by, least = self.by, check_min_periods(self.min_periods)
+        if isinstance(by, str | int):
+            return split_table(table, table.table.column(by), str(by), least)
+        if isinstance(by, pd.Series) and by.index.equals(getattr(self.data, "index", None)):
+            return split_table(table, by, "the group" if by.name is None else str(by.name), least)
+        return self._split(panel_data(Panel(table.all_rows(), least)))
+
+    def _split(self, panel: PanelData) -> Grouping[PanelData]:
+        return Grouping([panel], panel.units) if self.by is None else split_panel(panel, self.by)
 
 
-def refuse_data(model: str, data: Any, unit: Columns, time: str | None) -> None:
-    if data is not None or unit is not None or time is not None:
-        raise InputError(f"{model} holds its own data. Leave out data, unit and time.")
-
-
-def check_points(name: str, points: Any) -> np.ndarray:
+def check_points(name: str, points: Numbers) -> np.ndarray:
     """The finite numbers in `points`, sorted, each once."""
     try:
         given = np.asarray(points)
@@ -69,7 +104,7 @@ def check_points(name: str, points: Any) -> np.ndarray:
     return values
 
 
-def check_tau(tau: Any) -> np.ndarray:
+def check_tau(tau: Numbers) -> np.ndarray:
     levels = check_points("tau", tau)
     if len(outside := levels[(levels <= 0) | (levels >= 1)]):
         shown = ", ".join(f"{level:g}" for level in outside[:5])
@@ -77,10 +112,28 @@ def check_tau(tau: Any) -> np.ndarray:
     return levels
 
 
-def check_designs(design: str | None) -> tuple[str, ...]:
-    design = design.lower() if isinstance(design, str) else design
-    check_choice("design", design, _DESIGNS)
-    return _DESIGNS[design]
+def check_terms(terms: Terms, known: Sequence[str]) -> np.ndarray:
+    """The places of `terms` among the model's, in the model's order. None takes all."""
+    if terms is None:
+        return np.arange(len(known))
+    wanted = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
+    if not wanted:
+        raise InputError(f"terms is empty. Choose from {some(known, 12)}.")
+    found = [
+        same_but_for_case(as_printed(term, known), known) if isinstance(term, str) else None
+        for term in wanted
+    ]
+    if None in found:
+        term = wanted[found.index(None)]
+        raise InputError(f"The model has no term {term!r}. {nearest(term, known)}")
+    return np.flatnonzero([term in found for term in known])
+
+
+def check_null(null: object, otherwise: str = "") -> float:
+    """`otherwise` names what else it may be."""
+    if isinstance(null, bool) or not isinstance(null, Real) or not math.isfinite(null):
+        raise InputError(f"null must be one finite number{otherwise}, not {null!r}.")
+    return float(null)
 
 
 def check_draws(draws: object) -> int:
@@ -88,22 +141,3 @@ def check_draws(draws: object) -> int:
     if count == 1:
         raise InputError("One draw has no spread. Use draws=999, say.")
     return count
-
-
-def check_resampling(resampling: object, draws: int) -> Resampling:
-    if not isinstance(resampling, Resampling | None):
-        raise InputError(f"resampling must be hq.Resampling(...), not {resampling!r}.")
-    if not draws and resampling not in (None, Resampling()):
-        raise InputError(
-            "Plug-in standard errors (draws=0) take periods and units as independent. For "
-            "dependent data use the bootstrap, with draws=999, say."
-        )
-    return resampling or Resampling()
-
-
-def check_block(block: int, periods: float, otherwise: str = "") -> None:
-    if block > max(periods / 2, 1):
-        raise InputError(
-            f"block={block} is more than half of a typical unit's {periods:.4g} periods, so the "
-            f"draws would hardly differ. Use a shorter one{otherwise}."
-        )

@@ -1,50 +1,65 @@
 """Quantiles of unit coefficients given unit characteristics (Galvao, Hounyo and Lin, eq. 2.4)."""
 
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array, lax
 
+from jaxhq.advice import Check
+from jaxhq.bootstrap import shared_error
+from jaxhq.bootstrap.job import Job
+from jaxhq.bootstrap.resampling import ResamplingLike
 from jaxhq.data.characteristics import unit_characteristics
 from jaxhq.data.digest import digest
 from jaxhq.data.estimates import Estimates
+from jaxhq.data.grouping import By
+from jaxhq.data.input_types import Columns, TableLike
+from jaxhq.data.panel import Panel
+from jaxhq.diagnostics import bias, correlation, resamples, shape
 from jaxhq.engine.compute import Compute
-from jaxhq.engine.task import Draw, DrawStep, Task
 from jaxhq.errors import InputError, some
-from jaxhq.estimators import arguments, by_design, checks, quantile_regression
-from jaxhq.estimators.arguments import DECILES, Columns, Numbers
-from jaxhq.estimators.job import FirstStep, prepare
-from jaxhq.estimators.noise import measure_noise
-from jaxhq.estimators.report import Check, report
-from jaxhq.estimators.resampling import Resampling
-from jaxhq.kernels import interior_point, weights
-from jaxhq.kernels.interior_point import Part
-from jaxhq.kernels.periods import Stream
+from jaxhq.estimators.arguments import (
+    DECILES,
+    Numbers,
+    Source,
+    Terms,
+    check_tau,
+)
+from jaxhq.estimators.preparation import Call, Prepared, prepare
+from jaxhq.estimators.report import facts, report, together
+from jaxhq.first_step.choice import FirstStep
+from jaxhq.first_step.noise import measure_noise, spreading_factors
+from jaxhq.quantile_regression.across_units import AcrossUnits
+from jaxhq.quantile_regression.solver import NO_DRAWS, whiten
 from jaxhq.results.findings import Findings, key_table
 from jaxhq.results.result import Result
+from jaxhq.statistics.quantile_curve import QuantileCurve
 
 
 def conditional_quantiles(
-    model: Any,
-    data: Any = None,
+    model: str | Panel | Estimates,
+    data: TableLike | None = None,
     *,
     given: str,
-    characteristics: Any = None,
-    unit: Columns = None,
+    characteristics: TableLike | None = None,
+    unit: Columns | None = None,
     time: str | None = None,
+    weights: str | None = None,
+    min_periods: int | None = None,
+    by: By | None = None,
+    terms: Terms = None,
     tau: Numbers = DECILES,
     draws: int = 999,
     seed: int = 0,
     first_step: FirstStep = "ols",
-    resampling: Resampling | None = None,
+    resampling: ResamplingLike = None,
     compute: Compute | None = None,
 ) -> Result:
     """Which kind of unit has the large coefficients?
 
     A linear quantile regression of each term's unit estimates on characteristics that are
-    constant within a unit, with the SQB bootstrap.
+    constant within a unit, with a bootstrap of both units and periods.
 
     Parameters
     ----------
@@ -53,7 +68,9 @@ def conditional_quantiles(
     characteristics : DataFrame, optional
         A table by unit, where the characteristics are not in `data`. Units are named by its
         index, or by the same columns as in the panel. A unit that lacks one is left out and listed.
-    model, data, unit, time, tau, draws, seed, first_step, resampling, compute
+    model, data, unit, time, weights, min_periods, by
+        As for `quantiles`.
+    terms, tau, draws, seed, first_step, resampling, compute
         As for `quantiles`.
 
     Examples
@@ -69,89 +86,105 @@ def conditional_quantiles(
     >>> print(fit.params.loc[("size", 0.5), "Intercept"].round(1))
     2.0
     """
-    levels = arguments.check_tau(tau)
-    source: Any = (model, data, unit, time)
-    if not isinstance(model, Estimates):
-        source = (arguments.as_panel(*source), None, None, None)
-    table = _design(given, data if characteristics is None else characteristics, source[0]._units)
-    lacking = table.isna().any(axis=1).to_numpy()
-    own = {"estimator": "conditional_quantiles", "tau": levels, "given": digest(table.to_numpy())}
-    options = ("stochastic", draws, seed, None, first_step, resampling, compute)
-    job = prepare(own, source, *options, lacking, float32=False)
-    fits, engine = job.fits, job.engine
-    x, back, fault = quantile_regression.whiten(table.to_numpy()[fits.kept])
-    if fault >= 0:
+    levels = check_tau(tau)
+    grouping = Source(model, data, unit, time, weights, min_periods, by).groups()
+    table = data if characteristics is None else characteristics
+    design = _design(given, table, grouping.units)
+    call = Call(
+        settings={
+            "estimator": "conditional_quantiles",
+            "tau": levels,
+            "given": digest(design.to_numpy()),
+        },
+        grouping=grouping,
+        terms=terms,
+        design="stochastic",
+        draws=draws,
+        seed=seed,
+        correction=None,
+        first_step=first_step,
+        resampling=resampling,
+        compute=compute,
+        lacking=design.index[design.isna().any(axis=1)],
+        float32=False,
+    )
+    regress = partial(_regress, given, design, levels)
+    return Result(together(grouping, grouping.each(regress, prepare(call))))
+
+
+def _regress(given: str, design: pd.DataFrame, levels: np.ndarray, prepared: Prepared) -> Findings:
+    job, fits = prepared.job, prepared.job.fits
+    whitened = whiten(design.reindex(fits.units).to_numpy())
+    if whitened.fault >= 0:
         raise InputError(
-            f"Among the {len(x):,} units that can be fitted, {table.columns[fault]!r} is constant "
-            "or collinear with the characteristics before it. Take it out of `given`."
+            f"Among the {len(fits.units):,} units that can be fitted, "
+            f"{design.columns[whitened.fault]!r} is constant or collinear with the characteristics "
+            "before it. Take it out of `given`."
         )
 
-    # The solver starts from least squares, and works on residuals of order one.
-    centre = fits.values @ x / len(x)  # (M, C)
-    fitted = centre @ x.T
-    scale = np.array([[quantile_regression.typical_size(row)] for row in fits.values - fitted])
-    problem = (np.ascontiguousarray(x.T)[..., None], fitted, scale, levels)
-    solutions, converged = engine.call(_estimate, fits.values, problem)
-    quantile_regression.require_convergence(converged, levels)
-
-    def coefficients(found: np.ndarray) -> np.ndarray:
-        """(..., M, C, Q) from the solver's (..., M, Q, C)."""
-        return ((centre[:, None] + scale[..., None] * found) @ back.T).swapaxes(-1, -2)
-
-    def task(attempt: int) -> Task:
-        inputs = (None if fits.refitting else fits.values, problem, np.int32(attempt))
-        scratch = quantile_regression.solver_bytes([problem[0].shape]) + 2 * fits.values.nbytes
-        return Task([DrawStep(_one_draw, inputs)], scratch, solutions.nbytes + 2, fits.refitting)
-
-    estimate = coefficients(solutions)
-    unsolved: list[Check] = []
+    regression = AcrossUnits(job.engine, fits.values, whitened, levels)
+    estimate = regression.coefficients(regression.solutions).ravel()
+    replicates, std_errors = np.empty((0, estimate.size)), None
+    drawn = NO_DRAWS
     if job.draws:
-        drawn, unsolved = quantile_regression.bootstrap(engine, task, job.draws)
-        replicates = coefficients(drawn)
+        drawn = regression.bootstrap(fits.refitting, job.draws)
+        replicates = regression.coefficients(drawn.solutions).reshape(-1, estimate.size)
     else:
-        replicates, std_errors = np.empty((0, *estimate.shape)), np.empty(estimate.shape)
-        for m, q in np.ndindex(solutions.shape[:2]):
-            residuals = fits.values[m] - fitted[m] - scale[m] * (x @ solutions[m, q])
-            std_errors[m, :, q] = quantile_regression.sandwich_errors(
-                x, residuals, levels[q], back, None
-            )
+        std_errors = regression.sandwich_errors().ravel()
+    if fits.time_effects is not None:
+        moves = regression.moves(fits.time_effects).reshape(estimate.size, -1)
+        replicates += shared_error.shifts(job.engine, moves, len(replicates))
+        std_errors = None if std_errors is None else shared_error.widened(std_errors, moves)
 
-    # Noise spreads the units around their conditional centre, and so moves each curve's level.
-    noise = measure_noise(job, values=fits.values - fitted)
-    plain = np.quantile(fits.values - fitted, levels, axis=1).T
-    level_errors = noise.quantile_errors(levels, len(x))
-    exposure = checks.Exposure(
-        {"stochastic": level_errors}, noise.quantile_bias(plain), np.ones_like(plain)
+    # Noise spreads the units around their conditional centre, so the checks look at residuals.
+    factors = spreading_factors(fits, job.dependence, in_blocks=job.scheme.block_length > 1)
+    residuals = replace(
+        job,
+        fits=replace(fits, values=regression.residuals),
+        noise=measure_noise(regression.residuals, fits.std_errors, factors),
     )
-    found_checks = [
-        checks.signal(job, noise),
-        checks.bias(
-            job, exposure, "No correction serves this model; longer series help (min_periods)."
-        ),
-        *checks.across_units(job, noise, exposure),
-        *checks.over_time(job, noise),
-        checks.tails(len(x) * min(levels[0], 1 - levels[-1]), "tau"),
-        *checks.resamples(job, noise),
-        *unsolved,
-    ]
     found = Findings(
-        "conditional_quantiles",
-        f"Quantiles of unit coefficients given {given}: {fits.subject}",
-        key_table(term=fits.terms, characteristic=list(table.columns), tau=levels),
-        estimate.ravel(),
-        replicates.reshape(-1, estimate.size),
-        fits.tables(),
-        fits.sizes | by_design.facts(job, noise),
-        (
+        method="conditional_quantiles",
+        title=f"Quantiles of unit coefficients given {given}: {fits.subject}",
+        keys=key_table(term=fits.terms, characteristic=list(design.columns), tau=levels),
+        estimate=estimate,
+        replicates=replicates,
+        tables=fits.tables(),
+        diagnostics=facts(prepared._replace(job=residuals), {}) | drawn.facts(),
+        notes=(
+            *(choice.note for choice in prepared.chosen),
             "The units are taken as a sample. These intervals rest on simulation.",
-            *by_design.notes(job),
+            *job.scheme.notes(),
         ),
-        None if job.draws else std_errors.ravel(),
+        std_error=std_errors,
     )
-    return Result(report(found, engine, found_checks))
+    return report(found, job.engine, [*_checks(residuals, levels), *drawn.checks])
 
 
-def _design(given: str, table: Any, units: pd.Index) -> pd.DataFrame:
+def _checks(job: Job, levels: np.ndarray) -> list[Check]:
+    """Those of plain quantiles, on a job whose estimates are the regression's residuals."""
+    units = len(job.fits.units)
+    curve = QuantileCurve.among(units, levels, "linear")
+    errors = curve.normal_errors(job)
+    if job.scheme.common and job.dependence is not None:  # a common shock moves every quantile
+        errors = np.sqrt(errors**2 + job.dependence.shared[:, None] * job.noise.variance)
+    std_errors = {"stochastic": errors}
+    advice = "No correction supports this model; longer series help (min_periods)."
+    from_noise = bias.Bias(curve.bias_from_noise(job), advice, subject="Bias from noise")
+    return [
+        bias.signal_share(job),
+        *bias.off_centre(job, from_noise, std_errors),
+        *bias.biased_units(job, curve.shift(job), from_noise.size, std_errors, remedy=None),
+        *correlation.across_units(job, curve.shift(job), std_errors, before_common={}),
+        *correlation.over_time(job, before_blocks={}, allowed_for=job.scheme.block_length > 1),
+        *correlation.with_regressors(job),
+        shape.units_beyond_tau(units, levels),
+        *resamples.singular(job),
+        *resamples.short_for_blocks(job),
+    ]
+
+
+def _design(given: str, table: TableLike | None, units: pd.Index) -> pd.DataFrame:
     """The characteristics of `units`, in their order, with NaN for those that have none."""
     if table is None:
         raise InputError("With a Panel or Estimates, pass characteristics=, a table by unit.")
@@ -166,35 +199,3 @@ def _design(given: str, table: Any, units: pd.Index) -> pd.DataFrame:
             f"they are {some(units, 3)}. Index it by the units' labels."
         )
     return design.reindex(units)
-
-
-def _solve_all(values: Array, problem: Any, counts: Array, tolerance: float) -> tuple[Array, Array]:
-    """Solutions (M, Q, C) for unit estimates (M, N), and which converged (M, Q)."""
-    x, fitted, scale, levels = problem
-
-    def each_level(y: Array) -> Any:
-        part = Part(y[:, None], x, counts[:, None])
-        return lax.map(lambda level: interior_point.solve([part], level, False, tolerance), levels)
-
-    found = lax.map(each_level, (values - fitted) / scale)
-    return found.slopes, found.converged
-
-
-def _estimate(values: Array, problem: Any) -> tuple[Array, Array]:
-    ones = jnp.ones(values.shape[1])
-    return _solve_all(values, problem, ones, quantile_regression.ESTIMATE_TOLERANCE)
-
-
-def _one_draw(draw: Draw, inputs: Any) -> dict[str, Array]:
-    own, problem, attempt = inputs
-    values = draw.values if own is None else own
-    counts = weights.unit_counts(
-        Stream(draw.key, draw.number[None], attempt, None), values.shape[1]
-    ).astype(float)
-    solutions, converged = _solve_all(
-        values, problem, counts, quantile_regression.REPLICATE_TOLERANCE
-    )
-    identified = interior_point.identified(
-        [Part(counts[:, None], problem[0], counts[:, None])], False
-    )
-    return {"solutions": solutions, "converged": converged.all(), "identified": identified}

@@ -1,38 +1,52 @@
 """The distribution function of unit coefficients (Jochmans and Weidner)."""
 
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
 
 import numpy as np
 
+from jaxhq.bootstrap.job import Job
+from jaxhq.bootstrap.resampling import ResamplingLike
+from jaxhq.data.estimates import Estimates
+from jaxhq.data.grouping import By
+from jaxhq.data.input_types import Columns, TableLike
+from jaxhq.data.panel import Panel
+from jaxhq.diagnostics import shape
 from jaxhq.engine.compute import Compute
 from jaxhq.errors import InputError, nearest, some
-from jaxhq.estimators import arguments, by_design, checks, second_step
-from jaxhq.estimators.arguments import Columns, Numbers
-from jaxhq.estimators.first_step import UnitFits
-from jaxhq.estimators.job import FirstStep, Job, prepare
-from jaxhq.estimators.noise import Noise, density, measure_noise
-from jaxhq.estimators.resampling import Resampling
-from jaxhq.kernels import order, smoothing
-from jaxhq.kernels.order import AnyArray
+from jaxhq.estimators.arguments import (
+    Numbers,
+    Source,
+    Terms,
+    check_points,
+)
+from jaxhq.estimators.preparation import Call, prepare
+from jaxhq.estimators.report import Curves, by_design
+from jaxhq.first_step.choice import FirstStep
+from jaxhq.first_step.fits import UnitFits
 from jaxhq.results.result import Result
+from jaxhq.statistics.cdf import Cdf
 
 GRID = 41
 
 
 def distribution(
-    model: Any,
-    data: Any = None,
+    model: str | Panel | Estimates,
+    data: TableLike | None = None,
     *,
-    unit: Columns = None,
+    unit: Columns | None = None,
     time: str | None = None,
+    weights: str | None = None,
+    min_periods: int | None = None,
+    by: By | None = None,
+    terms: Terms = None,
     at: Numbers | Mapping[str, Numbers] | None = None,
     design: str | None = None,
     draws: int = 999,
     seed: int = 0,
     correction: str | None = None,
     first_step: FirstStep = "ols",
-    resampling: Resampling | None = None,
+    resampling: ResamplingLike = None,
     compute: Compute | None = None,
 ) -> Result:
     """The share of units whose coefficient is at most each point, with intervals.
@@ -42,7 +56,9 @@ def distribution(
     at : float, list of float, or dict of them by term, optional
         The points. A dict gives results for its own terms only. By default a grid over each
         term's range, from its 1st to its 99th percentile.
-    model, data, unit, time, design, draws, seed, correction, first_step, resampling, compute
+    model, data, unit, time, weights, min_periods, by
+        As for `quantiles`.
+    terms, design, draws, seed, correction, first_step, resampling, compute
         As for `quantiles`.
 
     Examples
@@ -56,92 +72,68 @@ def distribution(
     0.7
     """
     wanted = _check_at(at)
-    source = (model, data, unit, time)
-    own = {"estimator": "distribution", "at": wanted}
-    job = prepare(own, source, design, draws, seed, correction, first_step, resampling, compute)
-    fits, noise = job.fits, measure_noise(job)
-    points, shown = _points(fits, wanted)
-    job.engine.confirm("at", points)
-    edges = points + fits.tie_width(points, job.engine.dtype)
-    edges = np.tile(edges, (3 if correction == "jackknife" else 1, 1))
-    statistic = second_step.Statistic(_cdf, (edges, noise.bandwidth[:, 0]))
-    estimate = second_step.estimate(job, statistic)
-    replicates = second_step.bootstrap(job, statistic, estimate) if job.draws else {}
-    plug_in = not job.draws or (correction == "analytic" and not job.dependent)
-
-    below = order.count_each(np.sort(fits.values)[None], edges[: len(points)])[0][shown]
-    beyond = min(below.min(), len(fits.units) - below.max())
-    tails = checks.tails(beyond, "at")
-    z = noise.standardised(points)
-    curves = by_design.Curves(
-        "distribution",
-        "Distribution of unit coefficients",
-        "at",
-        points,
-        estimate,
-        replicates,
-        _plug_in_errors(job, noise, edges) if plug_in else {},
-        noise.cdf_bias(points) * shown[:, None],
-        shift=density(z) / np.where(noise.spread > 0, noise.spread, np.inf) * shown[:, None],
-        own_checks=[tails if at is not None else tails._replace(serious=False)],
-        resolution=0.5 / len(fits.units),
-        shown=shown,
+    call = Call(
+        settings={"estimator": "distribution", "at": wanted},
+        grouping=Source(model, data, unit, time, weights, min_periods, by).groups(),
+        terms=terms,
+        design=design,
+        draws=draws,
+        seed=seed,
+        correction=correction,
+        first_step=first_step,
+        resampling=resampling,
+        compute=compute,
     )
-    return by_design.result(job, noise, curves)
+    groups = prepare(call)
+    points, shown = _points([group.job.fits for group in groups], wanted)
+    groups[0].job.engine.confirm("at", points)
+    return by_design(call.grouping, groups, partial(_curves, points, shown, at is None))
 
 
-def _check_at(at: Any) -> Any:
+def _curves(points: np.ndarray, shown: np.ndarray, default_grid: bool, job: Job) -> Curves:
+    fits, units = job.fits, len(job.fits.units)
+    cdf = Cdf(points + fits.tie_width(points, job.engine.dtype))
+    below = np.round(units * cdf(fits.ordered[None])[0][shown])
+    tails = shape.units_beyond(min(below.min(), units - below.max()), "at")
+    return Curves(
+        method="distribution",
+        title="Distribution of unit coefficients",
+        axis="at",
+        points=points,
+        statistic=cdf,
+        # The default grid reaches into the tails by design.
+        checks=[tails._replace(serious=False) if default_grid else tails],
+        resolution=0.5 / units,
+        shown=shown,
+        default_grid=default_grid,
+    )
+
+
+def _check_at(
+    at: Numbers | Mapping[str, Numbers] | None,
+) -> np.ndarray | dict[str, np.ndarray] | None:
     if not isinstance(at, Mapping):
-        return None if at is None else arguments.check_points("at", at)
+        return None if at is None else check_points("at", at)
     if not at:
         raise InputError('at names no term. Give points for some, as in {"Intercept": [0]}.')
-    return {term: arguments.check_points(f"at[{term!r}]", points) for term, points in at.items()}
+    return {term: check_points(f"at[{term!r}]", points) for term, points in at.items()}
 
 
-def _points(fits: UnitFits, at: Any) -> tuple[np.ndarray, np.ndarray]:
+def _points(
+    groups: list[UnitFits], at: np.ndarray | dict[str, np.ndarray] | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The points (M, Q), where short lists repeat their last; and the terms (M,) that have any."""
+    fits = groups[0]
     if at is None:
-        low, high = np.quantile(fits.values, [0.01, 0.99], axis=1)
+        low, high = np.quantile(np.hstack([own.values for own in groups]), [0.01, 0.99], axis=1)
         at = dict(zip(fits.terms, np.linspace(low, high, GRID, axis=1), strict=True))
     elif not isinstance(at, dict):
         at = dict.fromkeys(fits.terms, at)
-    if unknown := [term for term in at if term not in fits.terms]:
-        raise InputError(
-            f"The model has no term {some(unknown)}. {nearest(unknown[0], fits.terms)}"
-        )
+    known = (*fits.terms, *fits.unreported)
+    if unknown := [term for term in at if term not in known]:
+        raise InputError(f"The model has no term {some(unknown)}. {nearest(unknown[0], known)}")
+    if not at.keys() & set(fits.terms):
+        raise InputError(f"at has no points for {some(fits.terms)}. Add some, or leave out terms.")
     places = np.arange(max(map(len, at.values())))
     points = [at.get(term, np.zeros(1)).take(places, mode="clip") for term in fits.terms]
     return np.array(points), np.array([term in at for term in fits.terms])
-
-
-def _cdf(values: AnyArray, variances: AnyArray | None, inputs: Any) -> AnyArray:
-    (points, bandwidth), xp = inputs, order.namespace(values)
-    bias = 0
-    if variances is not None:
-        each_draw = xp.broadcast_to(points, (len(values), *points.shape))
-        bias = xp.asarray(smoothing.cdf_bias(values, variances, each_draw, bandwidth))
-    return order.count_each(order.sort(values), points) / values.shape[-1] - bias
-
-
-def _plug_in_errors(job: Job, noise: Noise, points: np.ndarray) -> dict[str, np.ndarray]:
-    from scipy.special import ndtr
-
-    values, errors = job.fits.stacked(), job.fits.std_errors
-
-    def summands(q: int) -> np.ndarray:
-        below = (values <= points[:, [q]]).astype(float)
-        if job.correction == "analytic":
-            below -= smoothing.bias_terms(values, errors**2, points[:, [q]], noise.bandwidth)
-        return below
-
-    def noise_alone(point: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            chance = np.where(errors > 0, ndtr((point[:, None] - values) / errors), 0)
-        return np.sqrt((chance * (1 - chance)).sum(1)) / values.shape[1]
-
-    found = {}
-    if "stochastic" in job.designs:
-        found["stochastic"] = second_step.mean_errors(job, summands, points.shape[1])
-    if "deterministic" in job.designs:
-        found["deterministic"] = np.stack([noise_alone(point) for point in points.T], axis=1)
-    return found

@@ -1,48 +1,88 @@
 """Quantile regression with unit fixed effects (Kato, Galvao and Montes-Rojas)."""
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array, lax
 
-from jaxhq.data.digest import digest
+from jaxhq.advice import spell
+from jaxhq.bootstrap.resampling import (
+    Resampling,
+    ResamplingLike,
+    Scheme,
+    check_block,
+    check_plug_in,
+    check_resampling,
+)
+from jaxhq.corrections.remedies import JACKKNIFE
+from jaxhq.data.contents import PanelData
+from jaxhq.data.grouping import By
+from jaxhq.data.input_types import Columns, TableLike
+from jaxhq.data.panel import Panel
+from jaxhq.diagnostics import neighbours
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.run import Engine
-from jaxhq.engine.task import Draw, DrawStep, Task
 from jaxhq.errors import InputError, check_choice
-from jaxhq.estimators import arguments, quantile_regression
-from jaxhq.estimators.arguments import DECILES, Columns, Numbers
-from jaxhq.estimators.pooled_rows import pooled_parts, rows_to_keep
-from jaxhq.estimators.report import Check, report
-from jaxhq.estimators.resampling import Resampling
-from jaxhq.estimators.within import Within, within_units
-from jaxhq.kernels import interior_point, weights
-from jaxhq.kernels.interior_point import Part, Solution
-from jaxhq.kernels.periods import Stream
+from jaxhq.estimators.arguments import (
+    DECILES,
+    Numbers,
+    Source,
+    Terms,
+    check_draws,
+    check_tau,
+    check_terms,
+)
+from jaxhq.estimators.preparation import group_engines, group_settings
+from jaxhq.estimators.report import report, together
+from jaxhq.first_step.left_out import announce
+from jaxhq.quantile_regression.half_panels import half_panels
+from jaxhq.quantile_regression.panel_draws import bootstrap_panel
+from jaxhq.quantile_regression.solver import NO_DRAWS, Drawn
+from jaxhq.quantile_regression.within import Within, WithinFit, within_units
 from jaxhq.results.findings import Findings, key_table
 from jaxhq.results.fixed_effects import FixedEffectsResult
 
-_SCHEMES = {
+_DRAWN = {
     "units": "whole units",
     "time": "periods within each unit",
     "both": "units, and then periods within each copy",
 }
 
 
+class _Asked(NamedTuple):
+    """The call's own arguments, which are the same for every group."""
+
+    terms: Terms
+    levels: np.ndarray  # (Q,)
+    bootstrap: str
+    scheme: Scheme
+    draws: int
+    correction: str | None
+
+    def plan(self) -> dict[str, object]:
+        """For the checkpoint and the diagnostics."""
+        scheme = {"block": self.scheme.block_length, "common": self.scheme.common}
+        return {"bootstrap": self.bootstrap, **scheme, "correction": self.correction}
+
+
 def fe_quantreg(
-    model: Any,
-    data: Any = None,
+    model: str | Panel,
+    data: TableLike | None = None,
     *,
-    unit: Columns = None,
+    unit: Columns | None = None,
     time: str | None = None,
+    weights: str | None = None,
+    min_periods: int | None = None,
+    by: By | None = None,
+    terms: Terms = None,
     tau: Numbers = DECILES,
     bootstrap: str = "units",
     draws: int = 999,
     seed: int = 0,
-    resampling: Resampling | None = None,
+    correction: str | None = None,
+    resampling: ResamplingLike = None,
     compute: Compute | None = None,
 ) -> FixedEffectsResult:
     """Quantile regression with an effect for each unit and slopes that all units share.
@@ -54,9 +94,14 @@ def fe_quantreg(
     ----------
     bootstrap : {"units", "time", "both"}
         What is resampled. With ``"both"``, each copy of a unit draws its own periods.
+    correction : {"jackknife"}, optional
+        Remove the bias of order 1/T, which matters where N is large beside T: twice the estimate,
+        less the mean of those from each half of the units' periods. It draws whole units.
     resampling : Resampling, optional
         Blocks of a stated length, or common draws, where periods are resampled.
-    model, data, unit, time, tau, draws, seed, compute
+    model, data, unit, time, weights, min_periods, by
+        As for `quantiles`.
+    terms, tau, draws, seed, compute
         As for `quantiles`.
 
     Examples
@@ -69,157 +114,134 @@ def fe_quantreg(
     >>> print(fit.params.round(1).iloc[0, 0], fit.effects.shape)
     2.0 (20, 1)
     """
-    levels, draws = arguments.check_tau(tau), arguments.check_draws(draws)
-    check_choice("bootstrap", bootstrap, _SCHEMES)
-    scheme = arguments.check_resampling(resampling, draws)
-    if scheme.block == "auto" or (bootstrap == "units" and scheme != Resampling()):
+    levels, draws = check_tau(tau), check_draws(draws)
+    check_choice("bootstrap", bootstrap, _DRAWN)
+    scheme = _scheme(check_resampling(resampling), bootstrap, draws)
+    _check_correction(correction, bootstrap, draws)
+    asked = _Asked(terms, levels, bootstrap, scheme, draws, correction)
+    grouping = Source(model, data, unit, time, weights, min_periods, by).raw_groups()
+    settings = {"estimator": "fe_quantreg", "tau": levels, "draws": draws}
+    engine = Engine(
+        compute, seed, grouping.digest, settings | asked.plan() | group_settings(grouping)
+    )
+
+    def lay_out(panel: PanelData) -> list[Within]:
+        """The whole panel, followed by any halves."""
+        if correction is None:
+            return [within_units(panel, engine.backend)]
+        whole = within_units(replace(panel, min_periods=max(panel.min_periods, 2)), engine.backend)
+        return [whole, *half_panels(panel, whole, engine.backend)]
+
+    panels = grouping.on_shared_units(lay_out, lambda own: own[0].kept)
+    engines = group_engines(engine, grouping, common=scheme.common)
+    groups = grouping.each(partial(_regress, asked), engines, panels)
+    return FixedEffectsResult(together(grouping, groups))
+
+
+def _regress(asked: _Asked, engine: Engine, panels: list[Within]) -> Findings:
+    rows, levels = panels[0], asked.levels
+    announce(rows.dropped, len(rows.units))
+    places = check_terms(asked.terms, rows.terms)
+    periods = rows.sizes["rows"] / len(rows.units)
+    check_block(asked.scheme.block_length, periods)
+
+    fits = [panel.fit(engine, levels) for panel in panels]
+    fit, slopes = fits[0], _combine(panels, [own.slopes() for own in fits])[places].ravel()
+    replicates, std_errors, drawn = np.empty((0, slopes.size)), None, NO_DRAWS
+    notes = ["tau is a quantile of the outcome, given the regressors and the unit's effect."]
+    if asked.draws:
+        drawn = _draw(asked, engine, fits)
+        replicates = drawn.solutions[:, places].reshape(-1, slopes.size)
+        notes.append(f"The bootstrap draws {_DRAWN[asked.bootstrap]}.")
+    else:
+        std_errors = fit.sandwich_errors()[places].ravel()
+    if asked.correction is None:
+        bias = neighbours.incidental_parameters(len(rows.units), periods, _remedy(asked))
+    else:
+        bias = neighbours.left_by_jackknife(len(rows.units), periods, levels)
+        notes.append(
+            "The slopes are corrected by the half-panel jackknife. The effects and the objective "
+            "are those of the plain fit."
+        )
+
+    by_tau, no_columns = pd.Index(levels, name="tau"), pd.DataFrame(index=rows.units)
+    found = Findings(
+        method="fe_quantreg",
+        title=f"Fixed-effects quantile regression: {rows.subject}",
+        keys=key_table(term=[rows.terms[place] for place in places], tau=levels),
+        estimate=slopes,
+        replicates=replicates,
+        tables={
+            "effects": pd.DataFrame(fit.effects(), rows.units, by_tau),
+            "objective": pd.DataFrame({"objective": fit.objective()}, by_tau),
+            "dropped": rows.dropped,
+            "unit_estimates": no_columns,
+            "unit_std_errors": no_columns,
+        },
+        diagnostics={**rows.sizes, **asked.plan(), **drawn.facts()},
+        notes=tuple(notes),
+        std_error=std_errors,
+        interval="percentile",
+    )
+    ties = neighbours.tied_outcomes(fit.tied_shares(), levels)
+    return report(found, engine, [bias, *ties, *drawn.checks])
+
+
+def _combine(panels: list[Within], slopes: list[np.ndarray]) -> np.ndarray:
+    """The whole panel's slopes, less their bias if there are halves (Dhaene and Jochmans, 2015)."""
+    if len(panels) == 1:
+        return slopes[0]
+    whole, first, second = slopes
+    share = panels[1].sizes["rows"] / panels[0].sizes["rows"]
+    return np.asarray(2 * whole - share * first - (1 - share) * second)
+
+
+def _draw(asked: _Asked, engine: Engine, fits: list[WithinFit]) -> Drawn:
+    """With the slopes (B, K, Q) for solutions. A draw takes the same units in each of `fits`."""
+    names = ("rows", "rows of the first half", "rows of the second half")
+    each = [
+        bootstrap_panel(engine, fit, asked.bootstrap, asked.scheme, asked.draws, name)
+        for fit, name in zip(fits, names, strict=False)
+    ]
+    unsolved = sorted({draw for drawn in each for draw in drawn.unsolved})
+    solved = np.setdiff1d(np.arange(asked.draws), unsolved)
+    slopes = [fit.rows.slopes(drawn.among(solved)) for fit, drawn in zip(fits, each, strict=True)]
+    worst = max(each, key=lambda drawn: len(drawn.unsolved))
+    return Drawn(_combine([fit.rows for fit in fits], slopes), worst.checks, unsolved)
+
+
+def _remedy(asked: _Asked) -> dict[str, object]:
+    """The jackknife, with whatever else must change for it."""
+    remedy = dict(JACKKNIFE)
+    if asked.bootstrap != "units":
+        remedy["bootstrap"] = "units"
+    if asked.scheme.dependent:
+        remedy["resampling"] = None
+    return remedy if asked.draws else remedy | {"draws": 999}
+
+
+def _check_correction(correction: str | None, bootstrap: str, draws: int) -> None:
+    if correction is None:
+        return
+    if correction != JACKKNIFE["correction"]:
+        raise InputError(f"fe_quantreg supports only {spell(JACKKNIFE)}, not {correction!r}.")
+    if bootstrap != "units" or not draws:
+        raise InputError(
+            "The jackknife's intervals come from draws of whole units, which keep their two halves "
+            f"together. Use {spell({'bootstrap': 'units', 'draws': 999})}, the defaults."
+        )
+
+
+def _scheme(resampling: Resampling | None, bootstrap: str, draws: int) -> Scheme:
+    if resampling is None:
+        raise InputError(
+            'fe_quantreg does not support resampling="auto". Leave it out: the default, '
+            'bootstrap="units", allows for any dependence over time.'
+        )
+    check_plug_in(resampling, draws)
+    if resampling.block == "auto" or (bootstrap == "units" and resampling != Resampling()):
         raise InputError(
             'Here resampling needs bootstrap="time" or "both", and a number for block. '
             'bootstrap="units" allows for any dependence over time without it.'
         )
-    panel = arguments.as_panel(model, data, unit, time)
-    plan = {"bootstrap": bootstrap, "block": int(scheme.block), "common": bool(scheme.common)}
-    settings = {"estimator": "fe_quantreg", "tau": levels, "draws": draws} | plan
-    engine = Engine(compute, seed, partial(digest, panel), settings)
-    rows = within_units(panel)
-    arguments.check_block(int(scheme.block), rows.sizes["rows"] / len(rows.units))
-    fit: Solution = engine.call(_estimate, rows.parts, levels)
-    quantile_regression.require_convergence(fit.converged, levels)
-    slopes = rows.slopes(fit.slopes)  # (K, Q)
-    effects = rows.effects(fit)
-
-    objective, std_errors = np.empty(len(levels)), np.empty(slopes.shape)
-    for q, level in enumerate(levels):
-        residuals = rows.residuals(fit, q)
-        objective[q] = rows.scale * np.maximum(level * residuals, (level - 1) * residuals).sum()
-        if not draws:
-            x, group = rows.long()
-            std_errors[:, q] = quantile_regression.sandwich_errors(
-                x, residuals, level, rows.back, group
-            )
-    replicates, checks = np.empty((0, slopes.size)), [_incidental_bias(rows)]
-    if draws:
-        solutions, unsolved = _bootstrap(engine, rows, fit, levels, bootstrap, scheme, draws)
-        replicates, checks = rows.slopes(solutions).reshape(-1, slopes.size), checks + unsolved
-
-    by_tau, nothing = pd.Index(levels, name="tau"), pd.DataFrame(index=rows.units)
-    tables = {
-        "effects": pd.DataFrame(effects, rows.units, by_tau),
-        "objective": pd.DataFrame({"objective": objective}, by_tau),
-        "dropped": rows.dropped,
-    }
-    found = Findings(
-        "fe_quantreg",
-        f"Fixed-effects quantile regression: {rows.subject}",
-        key_table(term=rows.terms, tau=levels),
-        slopes.ravel(),
-        replicates,
-        tables | {"unit_estimates": nothing, "unit_std_errors": nothing},
-        rows.sizes | plan,
-        ("tau is a quantile of the outcome, given the regressors and the unit's effect.",)
-        + (f"The bootstrap draws {_SCHEMES[bootstrap]}.",) * (draws > 0),
-        None if draws else std_errors.ravel(),
-        "percentile",
-    )
-    return FixedEffectsResult(report(found, engine, checks))
-
-
-def _estimate(parts: list[Part], levels: Array) -> Solution:
-    tolerance = quantile_regression.ESTIMATE_TOLERANCE
-    return lax.map(lambda level: interior_point.solve(parts, level, True, tolerance), levels)
-
-
-def _bootstrap(
-    engine: Engine,
-    rows: Within,
-    fit: Solution,
-    levels: np.ndarray,
-    kind: str,
-    scheme: Resampling,
-    draws: int,
-) -> tuple[np.ndarray, list[Check]]:
-    block = np.int32(scheme.block) if scheme.block != 1 else None
-    static = (kind, len(rows.units), rows.sizes["periods"] if scheme.common else 0)
-    scratch = quantile_regression.solver_bytes([part.x.shape for part in rows.parts])
-
-    def task(attempt: int) -> Task:
-        inputs = (rows.parts, rows.members, fit, levels, np.int32(attempt), block)
-        return Task([DrawStep(_one_draw, inputs, static)], scratch, fit.slopes.nbytes + 2)
-
-    shortcut = None
-    if kind == "units" and (kept := engine.keep("rows", rows_to_keep(rows, fit, levels))):
-        pooled = pooled_parts(rows, fit, levels, kept)
-        step = DrawStep(_pooled_draw, (rows.parts, pooled, rows.members, fit, levels), static[1:2])
-        solving = quantile_regression.solver_bytes([part.x.shape[1:] for part in pooled])
-        shortcut = Task([step], solving + scratch // 8, fit.slopes.nbytes + 2)
-    return quantile_regression.bootstrap(engine, task, draws, shortcut)
-
-
-def _pooled_draw(draw: Draw, inputs: Any, units: int) -> dict[str, Array]:
-    parts, pooled, members, fit, levels = inputs
-    copies = weights.unit_counts(Stream(draw.key, draw.number[None], jnp.int32(0), None), units)
-    tolerance = quantile_regression.REPLICATE_TOLERANCE
-
-    def drawn(given: list[Part]) -> list[Part]:
-        pairs = zip(given, members, strict=True)
-        return [part._replace(weights=part.weights * copies[own]) for part, (own, _, _) in pairs]
-
-    def solve(given: tuple[Array, Solution, list[Part]]) -> tuple[Array, Array, Array]:
-        level, start, few = given[0], given[1], drawn(given[2])
-        found = interior_point.solve(few, level, True, tolerance)
-        left = _from(few, found)
-        least, capped = (interior_point.loss(left, level, cap) for cap in (jnp.inf, 1))
-        whole = interior_point.loss(_from(_from(drawn(parts), start), found), level, jnp.inf)
-        exact = found.converged & (whole - least <= tolerance * capped)
-        return start.slopes + found.slopes, exact, interior_point.identified(few, True)
-
-    solutions, exact, identified = lax.map(solve, (levels, fit, pooled))
-    return {"solutions": solutions, "converged": exact.all(), "identified": identified.all()}
-
-
-def _from(parts: list[Part], fit: Solution) -> list[Part]:
-    """`parts` with the residuals from `fit` for outcomes."""
-    return [
-        part._replace(y=part.y - effects - sum(map(jnp.multiply, part.x, fit.slopes)))
-        for part, effects in zip(parts, fit.effects, strict=True)
-    ]
-
-
-def _one_draw(draw: Draw, inputs: Any, kind: str, units: int, calendar: int) -> dict[str, Array]:
-    parts, members, fit, levels, attempt, block = inputs
-    stream = Stream(draw.key, draw.number[None], attempt, block)
-    copies = jnp.ones(units, jnp.int32) if kind == "time" else weights.unit_counts(stream, units)
-    drawn = []
-    for part, (own, lengths, periods) in zip(parts, members, strict=True):
-        if kind == "units":
-            counts = copies[own]
-        elif calendar:
-            shared = weights.row_counts(stream, jnp.zeros(1, int), jnp.full(1, calendar), calendar)
-            counts = copies[own] * (shared if periods is None else shared[periods, 0])
-        else:
-            counts = weights.counts_of_copies(stream, copies, own, lengths, len(part.y))
-        drawn.append(part._replace(weights=part.weights * counts))
-
-    def solve(given: tuple[Array, Solution]) -> tuple[Array, Array]:
-        level, start = given  # the sample's own solution is a good place to start
-        moved = _from(drawn, start)
-        found = interior_point.solve(moved, level, True, quantile_regression.REPLICATE_TOLERANCE)
-        return start.slopes + found.slopes, found.converged
-
-    solutions, converged = lax.map(solve, (levels, fit))
-    identified = interior_point.identified(drawn, True)
-    return {"solutions": solutions, "converged": converged.all(), "identified": identified}
-
-
-def _incidental_bias(rows: Within) -> Check:
-    """The bias is of order 1 / T and a standard error of order 1 / sqrt(N T)."""
-    units = len(rows.units)
-    periods = rows.sizes["rows"] / units
-    if units <= 4 * periods:
-        return Check("bias", False, f"Units for each period: {units / periods:.2g}.")
-    return Check(
-        "bias",
-        True,
-        f"N = {units:,} is large beside T = {periods:.3g}, so the estimator's bias, of order 1/T, "
-        "can exceed its standard error, most of all in the tails. Use longer series (min_periods).",
-    )
+    return Scheme(int(resampling.block), bool(resampling.common))

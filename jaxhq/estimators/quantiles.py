@@ -1,29 +1,43 @@
 """Quantiles of unit coefficients (Galvao, Hounyo and Lin)."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 
+from jaxhq.bootstrap.job import Job
+from jaxhq.bootstrap.resampling import ResamplingLike
+from jaxhq.data.estimates import Estimates
+from jaxhq.data.grouping import By
+from jaxhq.data.input_types import Columns, TableLike
+from jaxhq.data.panel import Panel
+from jaxhq.diagnostics import shape
 from jaxhq.engine.compute import Compute
 from jaxhq.errors import check_choice
-from jaxhq.estimators import arguments, by_design, checks, second_step
-from jaxhq.estimators.arguments import DECILES, Columns, Numbers
-from jaxhq.estimators.job import FirstStep, Job, prepare
-from jaxhq.estimators.noise import Noise, measure_noise
-from jaxhq.estimators.quantile_bootstraps import bootstrap_quantiles
-from jaxhq.estimators.resampling import Resampling
-from jaxhq.estimators.second_step import Statistic
-from jaxhq.kernels import order, smoothing
-from jaxhq.kernels.order import AnyArray
+from jaxhq.estimators.arguments import (
+    DECILES,
+    Numbers,
+    Source,
+    Terms,
+    check_tau,
+)
+from jaxhq.estimators.preparation import Call, prepare
+from jaxhq.estimators.report import Curves, by_design
+from jaxhq.first_step.choice import FirstStep
+from jaxhq.kernels import order
 from jaxhq.results.result import Result
+from jaxhq.statistics.quantile_curve import QuantileCurve
 
 
 def quantiles(
-    model: Any,
-    data: Any = None,
+    model: str | Panel | Estimates,
+    data: TableLike | None = None,
     *,
-    unit: Columns = None,
+    unit: Columns | None = None,
     time: str | None = None,
+    weights: str | None = None,
+    min_periods: int | None = None,
+    by: By | None = None,
+    terms: Terms = None,
     tau: Numbers = DECILES,
     design: str | None = None,
     draws: int = 999,
@@ -31,7 +45,7 @@ def quantiles(
     method: str = "inverted_cdf",
     correction: str | None = None,
     first_step: FirstStep = "ols",
-    resampling: Resampling | None = None,
+    resampling: ResamplingLike = None,
     compute: Compute | None = None,
 ) -> Result:
     """Quantiles across units of each unit's own coefficients, with bootstrap intervals.
@@ -40,27 +54,36 @@ def quantiles(
     ----------
     model : str, Panel or Estimates
         A formula such as ``"y ~ x1 + x2"``, which is fitted to each unit; a `Panel`; or unit
-        estimates that were made elsewhere.
+        estimates that were made elsewhere. ``"y ~ x | year"`` adds time effects.
     data, unit, time
         With a formula: the long table, and its columns of units and periods.
+    weights, min_periods
+        With a formula: as for `Panel.from_frame`.
+    by : str or Series, optional
+        Fit groups of units, or of periods, with joint draws; see the result's `differences`. It
+        is a column that is constant within units or within periods, or a Series of groups whose
+        index holds the units or the periods.
+    terms : str or list of str, optional
+        Report and check only these terms. Their numbers are those of the full call.
     tau : float or list of float
         The quantile levels, between 0 and 1. Results come sorted, each level once.
     design : {"stochastic", "deterministic"}, optional
-        Whether the units are a sample (SQB) or the whole population (CDQB). By default all
-        that apply.
+        Whether the units are a sample, or the whole population. By default all that apply.
     draws : int
         Bootstrap draws. With 0, plug-in standard errors.
     seed : int
         The same seed gives the same draws on every machine.
     method : {"inverted_cdf", "hazen", "linear"}
         The quantile rule, as NumPy names it. The default is the ⌈Nτ⌉-th smallest estimate.
-    correction : {"jackknife", "analytic"}, optional
-        Remove the bias from noise in the unit estimates, which matters at large N.
+    correction : {"auto", "deconvolution", "jackknife", "analytic"}, optional
+        Remove the bias from noise in the unit estimates, which matters at large N. ``"auto"``
+        chooses from the data; the summary says what and why.
     first_step : {"ols", "sd", "autocorrelation"} or function
         What to estimate for each unit. A JAX function gets `y` (T,), `x` (T, K) and `weights`
         (T,), in which padding has weight 0, and returns a vector.
-    resampling : Resampling, optional
-        Blocks or common draws of periods, for dependent data.
+    resampling : "auto", Resampling or a dict of its fields, optional
+        Blocks or common draws of periods, for dependent data. ``"auto"`` chooses from the
+        residuals.
     compute : Compute, optional
         How the job may use the machine.
 
@@ -69,90 +92,34 @@ def quantiles(
     >>> import numpy as np, jaxhq as hq
     >>> rng = np.random.default_rng(0)
     >>> panel = hq.Panel.from_arrays(rng.normal(size=(80, 1)) + rng.normal(size=(80, 60)))
-    >>> hq.quantiles(panel, tau=[0.25, 0.75]).params.shape
-    (2, 1)
+    >>> fit = hq.quantiles(panel, tau=[0.25, 0.75], correction="auto", resampling="auto")
+    >>> fit.diagnostics["chosen"]
+    {'correction': None, 'resampling': {'block': 1, 'common': False}}
     """
-    levels = arguments.check_tau(tau)
+    levels = check_tau(tau)
     check_choice("method", method, order.METHODS)
-    source = (model, data, unit, time)
-    own = {"estimator": "quantiles", "tau": levels, "method": method}
-    job = prepare(own, source, design, draws, seed, correction, first_step, resampling, compute)
-    noise, ordered = measure_noise(job), np.sort(job.fits.values)
-    at = order.ranks(levels, ordered.shape[1], method)
-    estimate = plain = order.pick(ordered, at)
-
-    statistic = Statistic(_plain, at)
-    if correction == "analytic":
-        statistic = Statistic(_at_corrected_level, (at, levels, noise.bandwidth[:, 0]), (method,))
-    if correction:
-        estimate = second_step.estimate(job, statistic)
-    replicates, std_errors = {}, {}
-    if not job.draws:
-        std_errors = _plug_in_errors(job, noise, levels, method)
-    elif correction or not job.fits.refitting:
-        replicates = second_step.bootstrap(job, statistic, estimate)
-    else:
-        replicates = bootstrap_quantiles(job, at, estimate, method)
-
-    beyond = ordered.shape[1] * min(levels[0], 1 - levels[-1])
-    curves = by_design.Curves(
-        "quantiles",
-        "Quantiles of unit coefficients",
-        "tau",
-        levels,
-        estimate,
-        replicates,
-        std_errors,
-        noise.quantile_bias(plain),
-        shift=np.ones_like(plain),
-        own_checks=[checks.tails(beyond, "tau"), checks.smoothness(job, noise, ordered, levels)],
-        interval="percentile" if correction == "analytic" else "symmetric",
+    call = Call(
+        settings={"estimator": "quantiles", "tau": levels, "method": method},
+        grouping=Source(model, data, unit, time, weights, min_periods, by).groups(),
+        terms=terms,
+        design=design,
+        draws=draws,
+        seed=seed,
+        correction=correction,
+        first_step=first_step,
+        resampling=resampling,
+        compute=compute,
     )
-    return by_design.result(job, noise, curves)
+    return by_design(call.grouping, prepare(call), partial(_curves, levels, method))
 
 
-def _plain(values: AnyArray, variances: None, at: order.Ranks) -> AnyArray:
-    return order.pick(order.sort(values), at)
-
-
-def _at_corrected_level(
-    values: AnyArray, variances: AnyArray, inputs: Any, method: str
-) -> AnyArray:
-    at, levels, bandwidth = inputs
-    ordered = order.sort(values.copy())
-    bias = smoothing.cdf_bias(values, variances, order.pick(ordered, at), bandwidth)
-    shifted = levels + order.namespace(values).asarray(bias)
-    return order.pick(ordered, order.ranks(shifted, values.shape[-1], method))
-
-
-def _plug_in_errors(
-    job: Job, noise: Noise, levels: np.ndarray, method: str
-) -> dict[str, np.ndarray]:
-    """Standard errors (M, Q) by design, from the slope 1 / f of the quantile curve."""
-    values = job.fits.stacked()
-    units, ranking = values.shape[1], np.argsort(values)
-    ordered = np.take_along_axis(values, ranking, axis=1)
-    reach = np.maximum(order.hall_sheather(levels, units) * units, 1)
-    low = np.floor(levels * units - 0.5 - reach).clip(0, units - 2).astype(int)
-    high = np.ceil(levels * units - 0.5 + reach).clip(low + 1, units - 1).astype(int)
-    slope = (ordered[:, high] - ordered[:, low]) * units / (high - low)
-    if job.correction:
-        plain = order.pick(ordered, order.ranks(levels, units, method))
-
-        def influence(q: int) -> np.ndarray:
-            below = (values <= plain[:, [q]]).astype(float)
-            if job.correction == "analytic":
-                variances = job.fits.std_errors**2
-                below -= smoothing.bias_terms(values, variances, plain[:, [q]], noise.bandwidth)
-            return below * slope[:, [q]]
-
-        return {"stochastic": second_step.mean_errors(job, influence, len(levels))}
-    # However wild a unit's noise is, it can move the quantile by one rank at most.
-    errors = np.minimum(np.take_along_axis(job.fits.std_errors, ranking, axis=1), 3 * noise.spread)
-    running = np.cumsum(np.pad(errors, ((0, 0), (1, 0))), axis=1)
-    nearby = (running[:, high + 1] - running[:, low]) / (high + 1 - low)
-    both = {
-        "stochastic": slope * np.sqrt(levels * (1 - levels) / units),
-        "deterministic": np.sqrt(nearby * slope / (np.sqrt(np.pi) * units)),
-    }
-    return {design: both[design] for design in job.designs}
+def _curves(levels: np.ndarray, method: str, job: Job) -> Curves:
+    units = len(job.fits.units)
+    return Curves(
+        method="quantiles",
+        title="Quantiles of unit coefficients",
+        axis="tau",
+        points=levels,
+        statistic=QuantileCurve.among(units, levels, method),
+        checks=[shape.units_beyond_tau(units, levels), shape.gaps_or_bunching(job, levels)],
+    )

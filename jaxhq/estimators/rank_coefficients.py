@@ -3,36 +3,63 @@
 from collections.abc import Mapping
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxhq.data.digest import digest
+from jaxhq.bootstrap import shared_error
+from jaxhq.bootstrap.by_rank import RankBootstrap
+from jaxhq.data.contents import PanelData
+from jaxhq.data.grouping import By
+from jaxhq.data.input_types import Columns, TableLike
 from jaxhq.data.panel import Panel
+from jaxhq.diagnostics import neighbours, shape
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.run import Engine
-from jaxhq.engine.task import Block, Output, Step, Task
 from jaxhq.errors import InputError, check_choice, check_count, nearest
-from jaxhq.estimators import arguments, checks
-from jaxhq.estimators.arguments import DECILES, Columns, Numbers
-from jaxhq.estimators.first_step import UnitFits, fit_units
-from jaxhq.estimators.report import Check, report
-from jaxhq.estimators.unit_ols import LeastSquares
-from jaxhq.kernels import order, random
-from jaxhq.kernels.order import AnyArray
+from jaxhq.estimators.arguments import (
+    DECILES,
+    Numbers,
+    Source,
+    Terms,
+    check_draws,
+    check_tau,
+    check_terms,
+)
+from jaxhq.estimators.preparation import group_engines, group_settings
+from jaxhq.estimators.report import report, together
+from jaxhq.first_step.fits import UnitFits, fit_units
+from jaxhq.first_step.left_out import announce
+from jaxhq.first_step.ols import LeastSquares
+from jaxhq.kernels import order
 from jaxhq.results.findings import Findings, key_table
 from jaxhq.results.ranks import RankResult
 
 NORMAL_IQR = 1.3489795003921634
 
 
+class _Asked(NamedTuple):
+    """The call's own arguments, which are the same for every group."""
+
+    places: np.ndarray  # (M,) of the terms that are reported
+    levels: np.ndarray  # (Q,)
+    x_star: Mapping[str, float] | None
+    bootstrap: str
+    m: int | None
+    draws: int
+
+
 def rank_coefficients(
-    model: Any,
-    data: Any = None,
+    model: str | Panel,
+    data: TableLike | None = None,
     *,
-    unit: Columns = None,
+    unit: Columns | None = None,
     time: str | None = None,
+    weights: str | None = None,
+    min_periods: int | None = None,
+    by: By | None = None,
+    terms: Terms = None,
     tau: Numbers = DECILES,
     x_star: Mapping[str, float] | None = None,
     bootstrap: str = "units",
@@ -56,7 +83,9 @@ def rank_coefficients(
         Units a draw, for the m-out-of-n bootstrap. By default all.
     draws : int
         With 0, standard errors come from the bootstrap's exact law, and intervals are normal.
-    model, data, unit, time, tau, seed, compute
+    model, data, unit, time, weights, min_periods, by
+        As for `quantiles`.
+    terms, tau, seed, compute
         As for `quantiles`.
 
     Examples
@@ -68,68 +97,109 @@ def rank_coefficients(
     >>> hq.rank_coefficients(panel, tau=[0.2, 0.8]).params["slope"].round(2).tolist()
     [-0.2, -0.8]
     """
-    levels, draws = arguments.check_tau(tau), arguments.check_draws(draws)
+    levels, draws = check_tau(tau), check_draws(draws)
     check_choice("bootstrap", bootstrap, ("units", "exponential"))
     if m is not None and bootstrap != "units":
         raise InputError('m is the number of units a draw, so it needs bootstrap="units".')
-    panel = arguments.as_panel(model, data, unit, time)
+    grouping = Source(model, data, unit, time, weights, min_periods, by).raw_groups()
     settings = {"estimator": "rank_coefficients", "tau": levels, "draws": draws}
-    engine = Engine(compute, seed, partial(digest, panel), settings | {"bootstrap": bootstrap})
-    first_step = LeastSquares(panel, engine.dtype, exact=True)
-    fits = fit_units(first_step)
+    settings |= {"bootstrap": bootstrap, **group_settings(grouping)}
+    engine = Engine(compute, seed, grouping.digest, settings)
+    asked = _Asked(
+        check_terms(terms, grouping.contents[0].terms), levels, x_star, bootstrap, m, draws
+    )
+
+    def fit(panel: PanelData) -> tuple[LeastSquares, UnitFits]:
+        first_step = LeastSquares(panel, engine.dtype, exact=True)
+        return first_step, fit_units(first_step)
+
+    fitted = grouping.on_shared_units(fit, lambda group: group[1].kept)
+    engines = group_engines(engine, grouping, common=False)
+    groups = grouping.each(partial(_rank, asked), engines, *zip(*fitted, strict=True))
+    return RankResult(together(grouping, groups))
+
+
+def _rank(asked: _Asked, engine: Engine, first_step: LeastSquares, fits: UnitFits) -> Findings:
+    places, levels, x_star, bootstrap, m, draws = asked
+    panel = first_step.panel.as_given or first_step.panel
     units = len(fits.units)
+    announce(fits.dropped, units)
     size = units if m is None else check_count("m", m, 2, units)
+
     point = _check_point(x_star, panel, fits)
-    ranking = np.argsort(point @ fits.values, kind="stable")
+    fitted = point @ fits.values
+    ranking = np.argsort(fitted, kind="stable")
     engine.confirm("m", np.array(size))
     engine.confirm("x_star", ranking)
-    ordered = fits.values[:, ranking]  # (K, N)
-    estimate = order.pick(ordered, order.ranks(levels, units, "inverted_cdf"))
+    reported = fits.select_terms(places)  # all terms rank the units, whichever are reported
+    ordered = reported.values[:, ranking]  # (M, N)
+    estimate = np.asarray(order.pick(ordered, order.ranks(levels, units, "inverted_cdf")))
 
-    at = order.ranks(levels, size, "inverted_cdf")
-    replicates = np.empty((0, *estimate.shape))
+    by_rank = RankBootstrap(ranking, levels, size, exponential=bootstrap == "exponential")
+    shrinkage = np.sqrt(size / units)  # a draw of m units varies more than a sample of N
     if draws:
-        step = Step(_draw_units, (np.argsort(ranking)[None].astype(float), at), (size,))
-        if bootstrap == "exponential":
-            step = Step(_weight_units, (ranking, levels))
-        picked = engine.run(Task([step], 32 * units, 8 * estimate.size), draws).each["rank"]
-        deviations = ordered[:, picked[:, 0].astype(int)].swapaxes(0, 1) - estimate
-        replicates = estimate + deviations * np.sqrt(size / units)
+        drawn = ordered[:, by_rank.draw(engine, draws)].swapaxes(0, 1)  # (B, M, Q)
+        replicates = estimate + (drawn - estimate) * shrinkage
         spread = np.diff(np.quantile(replicates, [0.25, 0.75], axis=0), axis=0)[0]
     else:
-        spread = _exact_spread(ordered, levels, at.lower + 1, size, bootstrap) * np.sqrt(
-            size / units
-        )
+        replicates = np.empty((0, *estimate.shape))
+        spread = by_rank.exact_spread(ordered) * shrinkage
+    spread /= NORMAL_IQR
+    if (effects := reported.time_effects) is not None:  # whose error moves every unit's estimates
+        means = [effects.total_move(term, np.full(units, 1 / units)) for term in range(len(places))]
+        moves = np.array(means)[:, None]
+        replicates += shared_error.shifts(engine, moves, draws)
+        spread = shared_error.widened(spread, moves)
 
     star = dict(zip(fits.terms, point.tolist(), strict=True))
+    found = Findings(
+        method="rank_coefficients",
+        title=f"Coefficients by rank: {fits.subject}",
+        keys=key_table(term=reported.terms, tau=levels),
+        estimate=estimate.ravel(),
+        replicates=replicates.reshape(-1, estimate.size),
+        tables=reported.tables() | {"ranking": pd.DataFrame({"place": ranking})},
+        diagnostics={**fits.sizes, "x_star": star, "bootstrap": bootstrap, "m": size},
+        notes=_notes(fits, star),
+        std_error=spread.ravel(),
+    )
+    errors = _fitted_errors(first_step, fits, point)
+    checks = [
+        neighbours.reordering(fitted[ranking], errors[ranking]),
+        shape.units_beyond_tau(units, levels),
+    ]
+    return report(found, engine, checks)
+
+
+def _notes(fits: UnitFits, star: dict[str, float]) -> tuple[str, ...]:
+    where = ", ".join(f"{term} = {value:.4g}" for term, value in star.items())
     notes = [
-        "tau is a unit's rank by its fitted outcome at "
-        + ", ".join(f"{term} = {value:.4g}" for term, value in star.items())
-        + ". A coefficient need not rise with it."
+        f"tau is a unit's rank by its fitted outcome at {where}. "
+        "A coefficient need not rise with it."
     ]
     if exact := int((fits.lengths == fits.regressors).sum()):
         notes.append(f"{exact:,} units have as many periods as terms, and so no standard errors.")
-    found = Findings(
-        "rank_coefficients",
-        f"Coefficients by rank: {fits.subject}",
-        key_table(term=fits.terms, tau=levels),
-        estimate.ravel(),
-        replicates.reshape(-1, estimate.size),
-        fits.tables() | {"ranking": pd.DataFrame({"place": ranking})},
-        fits.sizes | {"x_star": star, "bootstrap": bootstrap, "m": size},
-        tuple(notes),
-        spread.ravel() / NORMAL_IQR,
-    )
-    tails = checks.tails(units * min(levels[0], 1 - levels[-1]), "tau")
-    return RankResult(report(found, engine, [_reordering(first_step, fits, point, ranking), tails]))
+    return tuple(notes)
 
 
-def _check_point(x_star: Any, panel: Panel, fits: UnitFits) -> np.ndarray:
+def _fitted_errors(model: LeastSquares, fits: UnitFits, point: np.ndarray) -> np.ndarray:
+    """The standard errors (N,) of the units' fitted outcomes at `point`."""
+    assert fits.refitting is not None
+    errors = np.empty(len(fits.units))
+    for group in fits.refitting.groups:
+        errors[group.units.place] = model.fitted_errors(group, point)
+    return errors
+
+
+def _check_point(
+    x_star: Mapping[str, float] | None, panel: PanelData, fits: UnitFits
+) -> np.ndarray:
+    """The point (K,) at which units are compared: `x_star`, and otherwise the means."""
     sums = np.zeros(len(fits.terms))
-    for group in panel._groups:
-        by_unit = panel._regressors(group).sum(1)
+    for group in panel.groups:
+        by_unit = panel.regressors(group).sum(1)
         sums += fits.kept[group.units] @ np.broadcast_to(by_unit, (len(group.units), len(sums)))
-    point = sums / fits.lengths.sum()
+    point: np.ndarray = sums / fits.lengths.sum()
     if not isinstance(x_star, Mapping | pd.Series | None):
         raise InputError(f"x_star must be a dict by term, such as {{{fits.terms[-1]!r}: 1}}.")
     for term, value in () if x_star is None else x_star.items():
@@ -141,68 +211,3 @@ def _check_point(x_star: Any, panel: Panel, fits: UnitFits) -> np.ndarray:
     if not np.ptp(point @ fits.values):
         raise InputError("All units have the same fitted outcome at x_star. Choose another point.")
     return point
-
-
-def _draw_units(block: Block, inputs: Any, size: int) -> Output:
-    ranks, at = inputs
-    drawn = order.take_units(
-        ranks, random.unit_indices(block.key, block.draws, ranks.shape[1], size)
-    )
-    return Output({"rank": order.pick(order.sort(drawn), at)})
-
-
-def _weight_units(block: Block, inputs: tuple[AnyArray, AnyArray]) -> Output:
-    ranking, levels = inputs
-    running = (
-        order.namespace(ranking)
-        .asarray(random.exponentials(block.key, block.draws, ranking))
-        .cumsum(1)
-    )
-    return Output({"rank": order.count_each((running / running[:, -1:])[:, None], levels[None])})
-
-
-def _exact_spread(
-    ordered: np.ndarray, levels: np.ndarray, ranks: np.ndarray, size: int, bootstrap: str
-) -> np.ndarray:
-    """The interquartile range (K, Q) that endless draws would give."""
-    from scipy.special import betainc
-
-    units = ordered.shape[1]
-    first, by_value = np.arange(1, units), np.argsort(ordered)
-    spread = np.empty((len(ordered), len(levels)))
-    for q, (level, rank) in enumerate(zip(levels, ranks, strict=True)):
-        # The chance that a draw picks one of the first so many units.
-        if bootstrap == "units":
-            within = betainc(rank, size + 1 - rank, first / units)
-        else:
-            within = betainc(units - first, first, 1 - level)
-        chances = np.diff(within, prepend=0, append=1)[by_value].cumsum(1)
-        for term, (values, chance) in enumerate(zip(ordered, chances, strict=True)):
-            spread[term, q] = np.ptp(values[by_value[term, chance.searchsorted([0.25, 0.75])]])
-    return spread
-
-
-def _reordering(
-    model: LeastSquares, fits: UnitFits, point: np.ndarray, ranking: np.ndarray
-) -> Check:
-    from scipy.special import ndtr
-
-    assert fits.refitting is not None
-    noise = np.empty(len(ranking))
-    for group in fits.refitting.groups:
-        noise[group.each["unit"]] = model.combination_errors(group.each | group.shared, point)
-    gaps, noise = np.diff((point @ fits.values)[ranking]), noise[ranking]
-    known = np.isfinite(noise[1:] + noise[:-1])
-    if not known.any():
-        return Check(
-            "reordering", False, "With exact fits, noise that reorders the units cannot be seen."
-        )
-    apart = np.hypot(noise[1:], noise[:-1])[known]
-    swapped = np.mean(ndtr(-gaps[known] / np.where(apart > 0, apart, 1)) * (apart > 0))
-    message = f"Noise may have swapped about {swapped:.0%} of the pairs of neighbouring units."
-    if swapped > 0.1:
-        message += (
-            " The method assumes that it reorders none, so its intervals and confidence sets "
-            "cover less than they say. Use longer series (min_periods), or hq.quantiles."
-        )
-    return Check("reordering", swapped > 0.1, message)

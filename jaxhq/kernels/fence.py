@@ -1,11 +1,13 @@
 """Keep XLA from fusing one stage of a kernel into the next."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+Stored = TypeVar("Stored")
 
 
 class Fence(NamedTuple):
@@ -19,10 +21,17 @@ class Fence(NamedTuple):
 
     always: Array | None = None
 
-    def __call__(self, stage: Callable[[], Any]) -> Any:
+    def __call__(self, stage: Callable[[], Stored]) -> Stored:
+        def zeros() -> object:
+            return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(stage))
+
+        stored: Stored
         if self.always is None:
-            return lax.optimization_barrier(stage())
-        shapes = jax.eval_shape(stage)
-        return lax.cond(
-            self.always, stage, lambda: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-        )
+            stored = lax.optimization_barrier(stage())
+        else:
+            stored = lax.cond(self.always, stage, zeros)
+        return stored
+
+    def on_cpu(self, stage: Callable[[], Stored]) -> Stored:
+        """The same, for a stage that a GPU computes again sooner than it stores and reads it."""
+        return stage() if self.always is None else self(stage)

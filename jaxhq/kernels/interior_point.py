@@ -6,11 +6,14 @@ column is ever formed for a group. It always runs in float64.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxhq.kernels.array_types import AnyArray
 
 MOST_STEPS = 200
 BOUNDARY = 0.9995  # the share of the way to the boundary that a step may go
@@ -19,15 +22,15 @@ BOUNDARY = 0.9995  # the share of the way to the boundary that a step may go
 class Part(NamedTuple):
     """n groups of up to T rows. The outcome's spread and the regressors are of order one."""
 
-    y: Array  # (T, n)
-    x: Array  # (K, T, n)
-    weights: Array  # (T, n), 0 for padding
+    y: AnyArray  # (T, n)
+    x: AnyArray  # (K, T, n)
+    weights: AnyArray  # (T, n), 0 for padding
 
 
 class Solution(NamedTuple):
-    slopes: Any  # (K,)
-    effects: list[Any]  # (n,) for each part
-    converged: Any  # ()
+    slopes: AnyArray  # (K,)
+    effects: list[AnyArray]  # (n,) for each part
+    converged: AnyArray  # ()
 
 
 class _Point(NamedTuple):
@@ -39,26 +42,49 @@ class _Point(NamedTuple):
     over: Array
 
 
+class _Progress(NamedTuple):
+    """The state of the solver's loop."""
+
+    steps: ArrayLike  # ()
+    points: list[_Point]
+    slopes: Array  # (K,)
+    effects: list[AnyArray]  # (n,) for each part
+    gap: Array  # () the duality gap
+    loss: Array  # ()
+
+
 def identified(parts: Sequence[Part], effects: bool) -> Array:
     """Whether the rows with weight determine the slopes."""
     centred = [_centred(part.x, part.weights, effects)[0] for part in parts]
-    gram = sum(_gram(x, part.weights) for x, part in zip(centred, parts, strict=True))
+    gram = jnp.asarray(sum(_gram(x, part.weights) for x, part in zip(centred, parts, strict=True)))
     return (_factor(gram, 1e-11 * sum(part.weights.sum() for part in parts))[1] > 0).all()
 
 
-def loss(parts: Sequence[Part], tau: Array, cap: float) -> Array:
-    """The weighted check loss of the outcomes, with no row's above `cap`."""
-    rows = (p.weights * jnp.maximum(tau * p.y, (tau - 1) * p.y).clip(max=cap) for p in parts)
-    return jnp.asarray(sum(map(_total, rows)))
+def less_fit(parts: Sequence[Part], fit: Solution) -> list[Part]:
+    """`parts` with the residuals from `fit` for outcomes."""
+    return [
+        part._replace(y=part.y - effects - sum(map(jnp.multiply, part.x, fit.slopes)))
+        for part, effects in zip(parts, fit.effects, strict=True)
+    ]
 
 
-def solve(parts: Sequence[Part], tau: Array, effects: bool, tolerance: float) -> Solution:
+def losses(parts: Sequence[Part], fit: Solution, tau: AnyArray) -> tuple[Array, Array]:
+    """The weighted check loss of `fit`, and the same with no row's above 1."""
+    whole = capped = jnp.zeros(())
+    for part in less_fit(parts, fit):
+        rows = jnp.maximum(tau * part.y, (tau - 1) * part.y)
+        whole += _total(part.weights * rows)
+        capped += _total(part.weights * rows.clip(max=1))
+    return whole, capped
+
+
+def solve(parts: Sequence[Part], tau: AnyArray, effects: bool, tolerance: float) -> Solution:
     """Minimise the weighted check loss, starting from zero. Without `effects` groups have none."""
     total = sum(part.weights.sum() for part in parts)
 
     def start(part: Part) -> _Point:
-        y, ones = part.y, jnp.ones_like(part.y)
-        return _Point((1 - tau) * ones, tau * ones, (-y).clip(0) + 0.3, y.clip(0) + 0.3)
+        y, ones = jnp.asarray(part.y), jnp.ones_like(part.y)
+        return _Point(ones * (1 - tau), ones * tau, (-y).clip(0) + 0.3, y.clip(0) + 0.3)
 
     def gap_and_loss(points: list[_Point]) -> tuple[Array, Array]:
         gap = loss = jnp.zeros(())
@@ -68,19 +94,19 @@ def solve(parts: Sequence[Part], tau: Array, effects: bool, tolerance: float) ->
             loss += _total(part.weights * (tau * over + (1 - tau) * under).clip(max=1))
         return gap, loss + 1e-6 * total
 
-    def step(state: Any) -> Any:
-        count, points, slopes, levels, gap, _ = state
-        points, more, rises = _newton(parts, points, tau, gap, total, effects)
-        levels = [level + rise for level, rise in zip(levels, rises, strict=True)]
-        return count + 1, points, slopes + more, levels, *gap_and_loss(points)
+    def unfinished(now: _Progress) -> Array:
+        return (now.gap > tolerance * now.loss) & jnp.less(now.steps, MOST_STEPS)
+
+    def step(now: _Progress) -> _Progress:
+        points, more, rises = _newton(parts, now.points, tau, now.gap, total, effects)
+        levels = [level + rise for level, rise in zip(now.effects, rises, strict=True)]
+        return _Progress(now.steps + 1, points, now.slopes + more, levels, *gap_and_loss(points))
 
     points = [start(part) for part in parts]
-    zeros = jnp.zeros(parts[0].x.shape[0]), [jnp.zeros(part.y.shape[1]) for part in parts]
-    _, points, slopes, levels, gap, loss = lax.while_loop(
-        lambda state: (state[0] < MOST_STEPS) & (state[4] > tolerance * state[5]),
-        step,
-        (0, points, *zeros, *gap_and_loss(points)),
-    )
+    no_slopes = jnp.zeros(len(parts[0].x))
+    no_effects: list[AnyArray] = [jnp.zeros(part.y.shape[1]) for part in parts]
+    first = _Progress(0, points, no_slopes, no_effects, *gap_and_loss(points))
+    _, points, slopes, levels, gap, loss = lax.while_loop(unfinished, step, first)
     # A small gap proves the optimum only if the dual point is still feasible.
     excess = [part.weights * (p.share - (1 - tau)) for part, p in zip(parts, points, strict=True)]
     stray = jnp.abs(sum(_total(part.x * e) for part, e in zip(parts, excess, strict=True))).sum()
@@ -90,17 +116,24 @@ def solve(parts: Sequence[Part], tau: Array, effects: bool, tolerance: float) ->
 
 
 def _newton(
-    parts: Sequence[Part], points: list[_Point], tau: Array, gap: Array, total: Any, effects: bool
+    parts: Sequence[Part],
+    points: list[_Point],
+    tau: AnyArray,
+    gap: Array,
+    total: ArrayLike,
+    effects: bool,
 ) -> tuple[list[_Point], Array, list[Array]]:
     """The next points, and the change in the slopes and in the effects."""
     each = range(len(parts))
     stiffness = [1 / (p.under * p.rest + p.over * p.share) for p in points]
     weights = [parts[i].weights * stiffness[i] * points[i].share * points[i].rest for i in each]
     x, means, mass = zip(*(_centred(parts[i].x, weights[i], effects) for i in each), strict=True)
-    gram = sum(_gram(x[i], weights[i]) for i in each)
+    gram = jnp.asarray(sum(_gram(x[i], weights[i]) for i in each))
     factor = _factor(gram, 1e-14 * jnp.diag(gram))
 
-    def direction(targets: list[tuple[Any, Any]]) -> tuple[list[_Point], Array, list[Array]]:
+    def direction(
+        targets: list[tuple[ArrayLike, ArrayLike]],
+    ) -> tuple[list[_Point], Array, list[Array]]:
         """Towards share * under = targets[0] and rest * over = targets[1]."""
         pulls, scores = [], []
         for i, (low, high), p in zip(each, targets, points, strict=True):
@@ -145,11 +178,11 @@ def _newton(
     return moved, length * slopes, [length * rise for rise in rises]
 
 
-def _by_group(values: Array) -> Array:
-    return values.sum(-2)
+def _by_group(values: AnyArray) -> Array:
+    return jnp.sum(values, -2)
 
 
-def _total(values: Array) -> Array:
+def _total(values: AnyArray) -> Array:
     return _by_group(values).sum(-1)
 
 
@@ -161,20 +194,20 @@ def _combine(columns: Array, slopes: Array) -> Array:
     return jnp.asarray(sum(column * slope for column, slope in zip(columns, slopes, strict=True)))
 
 
-def _centred(x: Array, weights: Array, effects: bool) -> tuple[Array, Array, Array]:
+def _centred(x: AnyArray, weights: AnyArray, effects: bool) -> tuple[Array, Array, Array]:
     """x less its groups' weighted means (K, n); and the groups' weights (n,), never zero."""
     mass = _by_group(weights)
     mass = jnp.where(mass > 0, mass, 1)
     means = _by_group(x * weights) / mass if effects else jnp.zeros((len(x), len(mass)))
-    return x - means[:, None], means, mass
+    return jnp.subtract(x, means[:, None]), means, mass
 
 
-def _gram(x: Array, weights: Array) -> Array:
+def _gram(x: Array, weights: AnyArray) -> Array:
     flat = x.reshape(len(x), -1)
     return jnp.dot(flat * weights.ravel(), flat.T, precision="highest")
 
 
-def _factor(gram: Any, least: Any) -> tuple[Array, Array]:
+def _factor(gram: Array, least: ArrayLike) -> tuple[Array, Array]:
     """U' diag(d) U = `gram`: U less its unit diagonal (K, K), and 1 / d (K,).
 
     A direction whose pivot is not above `least` is left out, with 0 for 1 / d. The last steps to

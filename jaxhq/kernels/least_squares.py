@@ -48,7 +48,7 @@ def factor(y: np.ndarray, x: np.ndarray, lengths: np.ndarray) -> Factored:
 
 
 def _norm(rows: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("...t,...t->...", rows, rows))
+    return np.asarray(np.sqrt(np.einsum("...t,...t->...", rows, rows)))
 
 
 def _project_out(vector: np.ndarray, basis: np.ndarray) -> np.ndarray:

@@ -5,14 +5,14 @@ NumPy arrays there. On a GPU they are traced, and the same calls stay on the dev
 """
 
 from statistics import NormalDist
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-AnyArray = Any  # numpy.ndarray or jax.Array
+from jaxhq.kernels.array_types import AnyArray, namespace
 
 METHODS = ("inverted_cdf", "hazen", "linear")
 SHORT = 8192  # values a draw, below which a call for each draw costs more than its work
@@ -24,10 +24,6 @@ class Ranks(NamedTuple):
 
     lower: AnyArray
     weight: AnyArray | None  # on the value after `lower`; None where nothing is interpolated
-
-
-def namespace(array: AnyArray) -> ModuleType:
-    return np if isinstance(array, np.ndarray) else jnp
 
 
 def ranks(level: AnyArray, size: int, method: str) -> Ranks:
@@ -46,7 +42,9 @@ def ranks(level: AnyArray, size: int, method: str) -> Ranks:
 def hall_sheather(levels: np.ndarray, size: int) -> np.ndarray:
     """How far to either side of each level to look, for the slope of a quantile curve."""
     z = np.array([NormalDist().inv_cdf(level) for level in levels])
-    return (1.96**2 * 1.5 * np.exp(-(z**2)) / (2 * np.pi * (2 * z**2 + 1) * size)) ** (1 / 3)
+    return np.asarray(
+        (1.96**2 * 1.5 * np.exp(-(z**2)) / (2 * np.pi * (2 * z**2 + 1) * size)) ** (1 / 3)
+    )
 
 
 def pick(ordered: AnyArray, at: Ranks) -> AnyArray:
@@ -55,31 +53,41 @@ def pick(ordered: AnyArray, at: Ranks) -> AnyArray:
 
     def take(rank: AnyArray) -> AnyArray:
         if rank.ndim == 1:
-            return xp.take(ordered, rank, axis=-1, mode="clip")
-        if rank.ndim == 2:  # the same in every draw, which one flat index serves far faster
+            taken = xp.take(ordered, rank, axis=-1, mode="clip")
+        elif rank.ndim == 2:  # the same in every draw, which one flat index finds far faster
             flat = rank + ordered.shape[-1] * np.arange(len(rank))[:, None]
-            return xp.take(ordered.reshape(*ordered.shape[:-2], -1), flat, axis=-1, mode="clip")
-        rank = rank.reshape((1,) * (ordered.ndim - rank.ndim) + rank.shape)
-        return xp.take_along_axis(ordered, rank, axis=-1)
+            taken = xp.take(ordered.reshape(*ordered.shape[:-2], -1), flat, axis=-1, mode="clip")
+        else:
+            rank = rank.reshape((1,) * (ordered.ndim - rank.ndim) + rank.shape)
+            taken = xp.take_along_axis(ordered, rank, axis=-1)
+        return cast(AnyArray, taken)
 
     low = take(at.lower)
     return low if at.weight is None else low + at.weight * (take(at.lower + 1) - low)
 
 
 def sort(values: AnyArray) -> AnyArray:
-    """Sort along the last axis. A NumPy array is sorted in place."""
+    """Sort float64 values along the last axis. A NumPy array is sorted in place."""
     if isinstance(values, np.ndarray):
         values.sort(axis=-1)
         return values
-    # One array on its last axis is what a GPU's radix sort serves.
-    return jnp.sort(values, axis=-1, stable=False)
+    # One array on its last axis is what a GPU's radix sort supports. It would carry floats beside
+    # integer keys of its own making, so it gets the keys alone, and moves half as much.
+    bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(values), jnp.nan, values), jnp.int64)
+    keys = jnp.sort(_flip_negative(bits), axis=-1, stable=False)
+    return lax.bitcast_convert_type(_flip_negative(keys), jnp.float64)
+
+
+def _flip_negative(bits: jax.Array) -> jax.Array:
+    """Integers in the order of the floats that have these `bits`. It is its own inverse."""
+    return jnp.where(bits < 0, bits ^ np.iinfo(np.int64).max, bits)
 
 
 def take_units(values: AnyArray, chosen: AnyArray) -> AnyArray:
     """The units `chosen` (B, n) of `values` (B, M, N), or of the same (M, N) in each draw."""
     if not isinstance(values, np.ndarray):
         axis = 0 if values.ndim == 3 else None
-        return jax.vmap(lambda rows, units: rows[:, units], (axis, 0))(values, chosen)
+        return jnp.asarray(jax.vmap(lambda rows, units: rows[:, units], (axis, 0))(values, chosen))
     chosen, (terms, units) = np.asarray(chosen, np.intp), values.shape[-2:]
     if terms * units < SHORT:
         starts = np.arange(0, values.size, units).reshape(-1, terms, 1)
@@ -94,10 +102,7 @@ def take_units(values: AnyArray, chosen: AnyArray) -> AnyArray:
 def count_each(ordered: AnyArray, points: AnyArray) -> AnyArray:
     """How many of the sorted values (B, M, N) are at most each of `points` (M, Q): (B, M, Q)."""
     if not isinstance(ordered, np.ndarray):
-        search = jax.vmap(
-            lambda row, at: jnp.searchsorted(row, at, "right", method="scan_unrolled")
-        )
-        return jax.vmap(search, (0, None))(ordered, points).astype(jnp.int64)
+        return _search(ordered, points).astype(jnp.int64)
     # One binary search for all the rows at once.
     span = ordered.shape[-1]
     starts = np.arange(0, ordered.size, span).reshape(*ordered.shape[:2], 1)
@@ -107,6 +112,22 @@ def count_each(ordered: AnyArray, points: AnyArray) -> AnyArray:
         place += half * (flat[half - 1 :].take(place, mode="clip") <= points)
         span -= half
     return place - starts
+
+
+def _search(ordered: jax.Array, points: AnyArray) -> jax.Array:
+    """`count_each` on a device. `jnp.searchsorted` would store several arrays at each halving."""
+    span, shape = ordered.shape[-1], (*ordered.shape[:2], points.shape[-1])
+    # With one axis throughout, XLA transposes nothing, and makes one kernel of all the steps.
+    flat, targets = ordered.ravel(), jnp.broadcast_to(points, shape).ravel()
+    place = starts = jnp.arange(targets.size, dtype=jnp.int32) // shape[-1] * span
+    while span:
+        half = max(span // 2, 1)
+        probe = flat.at[place + (half - 1)].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        place = jnp.where(probe <= targets, place + half, place)
+        span -= half
+    return (place - starts).reshape(shape)
 
 
 def count_total(ordered: AnyArray, points: AnyArray, live: AnyArray) -> AnyArray:
@@ -141,7 +162,7 @@ def resampled_quantiles(
     if isinstance(values, np.ndarray) and values.shape[-1] >= LONG and not exact:
         copies = np.array([np.bincount(row, minlength=len(row)) for row in np.asarray(chosen)])
         if copies.max() < 16:
-            # One sort serves both: a value carries its number of copies in its last four bits.
+            # One sort does for both: a value carries its number of copies in its last four bits.
             bits = values.view(np.int64)
             bits &= ~15
             bits |= copies[:, None]
@@ -150,10 +171,10 @@ def resampled_quantiles(
             bits -= running
             running.cumsum(-1, out=running)
             ranks = np.broadcast_to(at.lower, (values.shape[1], len(at.lower)))
-            low = np.take_along_axis(values, count_each(running, ranks), -1)
+            low = np.take_along_axis(values, np.asarray(count_each(running, ranks)), -1)
             if at.weight is None:
                 return low, values
-            high = np.take_along_axis(values, count_each(running, ranks + 1), -1)
+            high = np.take_along_axis(values, np.asarray(count_each(running, ranks + 1)), -1)
             return low + at.weight * (high - low), values
     return pick(sort(take_units(values, chosen)), at), sort(values)
 

@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxhq.kernels import random
+from jaxhq.kernels.array_types import AnyArray
 from jaxhq.kernels.fence import Fence
 
 # On a CPU, counting in SIMD lanes beats a scatter up to about this many rows of counts, and
@@ -17,10 +19,18 @@ PACKED_ROWS = 255
 class Stream(NamedTuple):
     """Which random numbers to use."""
 
-    key: Array  # (3,)
-    draws: Array  # (B,)
-    attempt: Array  # ()
-    block: Array | None  # (), periods a block; None draws single periods
+    key: AnyArray  # (3,)
+    draws: AnyArray  # (B,)
+    attempt: AnyArray  # ()
+    block_length: AnyArray | None  # (), in periods; None draws single periods
+    # (M, calendar) for flipped signs: how far each period's sign moves a null that is estimated
+    pooling: AnyArray | None = None
+
+    @classmethod
+    def start(cls, key: AnyArray, draws: AnyArray, block_length: int) -> "Stream":
+        """The first attempt at these draws."""
+        length = np.array(block_length, np.int32) if block_length > 1 else None
+        return cls(key, draws, np.array(0, np.int32), length)
 
 
 def period_indices(
@@ -36,9 +46,9 @@ def period_indices(
     words = fence(lambda: random.words(stream.key, stream.attempt, unit, stream.draws, slots))
     index = (random.four_indices if small else random.one_index)(words, length)
     position = jnp.arange(index.shape[0], dtype=jnp.int32)[:, None]
-    if stream.block is not None:
-        starts = fence(lambda: index)[position[:, 0] // stream.block]
-        index = starts + position % stream.block % length
+    if stream.block_length is not None:
+        starts = fence(lambda: index)[position[:, 0] // stream.block_length]
+        index = starts + position % stream.block_length % length
         index = jnp.where(index >= length, index - length, index)
     return jnp.where(position < length, index, position)[:width].astype(jnp.int32)
 
@@ -59,7 +69,9 @@ def period_counts(
             index = jnp.where(second, index + width, index)
         return index
 
-    if fence.always is not None and rows <= PACKED_ROWS:
+    if fence.always is None:
+        counts = _count_in_bytes(targets(width), rows)
+    elif rows <= PACKED_ROWS:
         runs = -(-width // 15)  # a field holds 15 at most
         size = runs * -(-width // runs)
 
@@ -71,7 +83,7 @@ def period_counts(
         counts = _count_packed(fence(bits).reshape(runs, -1, lanes), rows, fence)
     else:
         flat = fence(lambda: (targets(width) * lanes + jnp.arange(lanes, dtype=jnp.int32)).ravel())
-        counts = _count_scattered(flat, rows * lanes)
+        counts = _add_at(flat, jnp.ones(flat.shape, jnp.int32), rows * lanes)
     return counts.reshape(-1, width, lanes)
 
 
@@ -94,9 +106,20 @@ def _count_packed(bits: Array, rows: int, fence: Fence) -> Array:
     return counts.reshape(-1, bits.shape[2])[:rows].astype(jnp.int32)
 
 
-def _count_scattered(flat: Array, size: int) -> Array:
-    # Integer sums come out the same in any order, so a GPU repeats them exactly.
+def _count_in_bytes(targets: Array, rows: int) -> Array:
+    """Counts (rows, B) of `targets` (T, B), four rows to a word: a GPU's narrowest atomic sum.
+
+    Integer sums come out the same in any order, so a GPU repeats them exactly. A count has a mean
+    of one, and its chance of overflowing a byte is below 1 / 256!.
+    """
+    words, lanes = -(-rows // 4), targets.shape[1]
+    flat = (targets >> 2) * lanes + jnp.arange(lanes, dtype=jnp.int32)
+    packed = _add_at(flat.ravel(), (1 << 8 * (targets & 3)).ravel(), words * lanes)
+    byte = 8 * jnp.arange(4, dtype=jnp.int32)[:, None]
+    return ((packed.reshape(words, 1, lanes) >> byte) & 255).reshape(-1, lanes)[:rows]
+
+
+def _add_at(flat: Array, amounts: Array, size: int) -> Array:
     numbers = lax.ScatterDimensionNumbers((), (0,), (0,))
-    ones = jnp.ones(flat.shape, jnp.int32)
     zeros = jnp.zeros(size, jnp.int32)
-    return lax.scatter_add(zeros, flat[:, None], ones, numbers, mode="promise_in_bounds")
+    return lax.scatter_add(zeros, flat[:, None], amounts, numbers, mode="promise_in_bounds")

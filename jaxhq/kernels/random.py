@@ -13,10 +13,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhq.kernels.array_types import AnyArray
+
 # Streams 0 to ATTEMPTS - 1 draw periods: a singular resample moves on to the next one.
 ATTEMPTS = 24
 UNIT_STREAM = 64
 WEIGHT_STREAM = 65
+SIGN_STREAM = 66
 
 # Up to this bound, 32 bits yield two indices whose joint law is uniform to within 2**-12.
 SMALL_BOUND = 1024
@@ -24,7 +27,7 @@ SMALL_BOUND = 1024
 _LOW = np.uint64(0xFFFFFFFF)
 
 
-def seed_key(seed: int) -> np.ndarray:
+def seed_key(seed: int | str) -> np.ndarray:
     """Three well-mixed words (3,), so that neighbouring seeds share no stream."""
     digest = hashlib.sha256(f"jaxhq {seed}".encode()).digest()
     return np.frombuffer(digest[:12], dtype="<u4").astype(np.uint32)
@@ -40,7 +43,9 @@ def philox(first: ArrayLike, second: ArrayLike, key: ArrayLike) -> Array:
     return (left << 32) | (right & _LOW)
 
 
-def words(key: Array, stream: ArrayLike, unit: ArrayLike, draw: Array, position: Array) -> Array:
+def words(
+    key: AnyArray, stream: ArrayLike, unit: ArrayLike, draw: ArrayLike, position: ArrayLike
+) -> Array:
     """64 random bits for each element of the broadcast arguments. Draws are below 2**24."""
     stream, unit, draw, position = (
         jnp.asarray(part).astype(jnp.uint32) for part in (stream, unit, draw, position)

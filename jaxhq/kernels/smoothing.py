@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhq.kernels.order import AnyArray, namespace
+from jaxhq.kernels.array_types import AnyArray, namespace
 
 EXACT_UNITS = 300  # beyond this the criterion's double sum is binned
 BINS = 16  # to a bandwidth
 REACH = 12  # bandwidths, beyond which the kernels vanish
+SPARSE = 30  # a grid with so many cells for each unit is summed pair by pair
 
 
 def bias_terms(values: AnyArray, variances: AnyArray, point: AnyArray, width: AnyArray) -> AnyArray:
     """What each unit's noise adds to the CDF at `point`."""
     distance = (values - point) / width
-    density = namespace(values).exp(-(distance**2) / 2) / math.sqrt(2 * math.pi)
+    density: AnyArray = namespace(values).exp(-(distance**2) / 2) / math.sqrt(2 * math.pi)
     return variances * distance * density / (2 * width**2)
 
 
@@ -57,7 +58,8 @@ def criterion(ordered: np.ndarray, variances: np.ndarray, width: float) -> float
     """The cross-validation criterion, for sorted estimates (N,)."""
     units = len(ordered)
     if units <= EXACT_UNITS:
-        distance = (ordered[:, None] - ordered) / width
+        # Pairs that are out of reach add nothing, and their exponentials are slow to underflow.
+        distance = ((ordered[:, None] - ordered) / width).clip(-2 * REACH, 2 * REACH)
         both, first = variances[:, None] * variances, variances[:, None]
     else:
         distance, both, first = _binned_pairs(ordered / width, variances)
@@ -74,12 +76,39 @@ def _binned_pairs(ordered: np.ndarray, variances: np.ndarray) -> tuple[np.ndarra
     # Closing up wide gaps changes no sum, and keeps wild units from stretching the grid.
     place = np.cumsum(np.minimum(np.diff(ordered, prepend=ordered[0]) * BINS, lags + 2))
     cell = place.astype(np.intp)
-    beyond, size = place - cell, cell[-1] + 2
+    beyond = place - cell
+    shares = np.append(1 - beyond, beyond)  # each unit is split between the two cells around it
+    cells, noise = np.append(cell, cell + 1), shares * np.tile(variances, 2)
+    sums = _sparse_sums if cell[-1] > SPARSE * len(cell) else _dense_sums
+    return np.arange(-lags, lags + 1) / BINS, *sums(cells, noise, shares, lags)
 
-    def binned(weights: np.ndarray | float) -> np.ndarray:
-        lower = np.bincount(cell, weights * (1 - beyond), size)
-        return lower + np.bincount(cell + 1, weights * beyond, size)
 
-    noise = binned(variances)
-    sums = (np.correlate(np.pad(noise, lags), other) for other in (noise, binned(1.0)))
-    return np.arange(-lags, lags + 1) / BINS, *sums
+def _sparse_sums(
+    cells: np.ndarray, noise: np.ndarray, counts: np.ndarray, lags: int
+) -> list[np.ndarray]:
+    """At each lag between `cells`, the sums of `noise` times `noise` and times `counts`."""
+    cells, slots = np.unique(cells, return_inverse=True)
+    noise, counts = np.bincount(slots, noise), np.bincount(slots, counts)
+    one, other = _pairs_within(cells, lags)
+    lag, first = cells[one] - cells[other] + lags, noise[one]
+    return [np.bincount(lag, first * second[other], 2 * lags + 1) for second in (noise, counts)]
+
+
+def _dense_sums(
+    cells: np.ndarray, noise: np.ndarray, counts: np.ndarray, lags: int
+) -> list[np.ndarray]:
+    """The same by Fourier transform, which is quicker where most cells have many neighbours."""
+    from scipy.fft import irfft, next_fast_len, rfft
+
+    size = next_fast_len(int(cells[-1]) + 2 * lags + 1, real=True)
+    spectra = [rfft(np.bincount(cells, values), size) for values in (noise, counts)]
+    wanted = np.arange(-lags, lags + 1)
+    return [irfft(spectra[0] * second.conj(), size)[wanted] for second in spectra]
+
+
+def _pairs_within(ordered: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The places of every ordered pair of sorted values that are at most `reach` apart."""
+    starts = np.searchsorted(ordered, ordered - reach)
+    sizes = np.searchsorted(ordered, ordered + reach, side="right") - starts
+    one = np.repeat(np.arange(len(ordered)), sizes)
+    return one, np.arange(len(one)) + np.repeat(starts + sizes - sizes.cumsum(), sizes)

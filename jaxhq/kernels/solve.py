@@ -21,7 +21,8 @@ def packed_pairs(terms: int) -> tuple[np.ndarray, np.ndarray]:
 
 def solve(packed: Array, terms: int, fence: Fence) -> tuple[Array, Array]:
     """Solutions (K, B) of packed systems (P, B) near the identity, and which are regular (B,)."""
-    eliminate = _unrolled if terms <= UNROLLED_TERMS else _looped
+    unrolled = _by_entry if fence.always is None else _unrolled
+    eliminate = unrolled if terms <= UNROLLED_TERMS else _looped
     solution, pivots = eliminate(packed, terms, fence)
     # A small pivot magnifies the rounding in later ones, so each is judged with the least before.
     tolerance = 1e-12 if packed.dtype == jnp.float64 else 1e-5
@@ -52,6 +53,24 @@ def _unrolled(packed: Array, terms: int, fence: Fence) -> tuple[Array, list[Arra
         known = sum(rows[j][i - j] * solution[i] for i in range(j + 1, terms))
         solution[j] = (rows[j][-1] - known) / rows[j][0]
     return jnp.stack([solution[j] for j in range(terms)]), [row[0] for row in rows]
+
+
+def _by_entry(packed: Array, terms: int, fence: Fence) -> tuple[Array, list[Array]]:
+    """The same steps on single entries (B,), which a GPU's thread can keep in its registers."""
+    pairs = zip(*packed_pairs(terms), strict=True)
+    entry = {(int(i), int(j)): packed[place] for place, (i, j) in enumerate(pairs)}
+    inverses = []
+    for p in range(terms):
+        inverses.append(1 / entry[p, p])
+        for i in range(p + 1, terms):
+            factor = entry[p, i] * inverses[p]
+            for j in range(i, terms + 1):
+                entry[i, j] = entry[i, j] - factor * entry[p, j]
+    solution: dict[int, Array] = {}
+    for j in reversed(range(terms)):
+        known = sum(entry[j, i] * solution[i] for i in range(j + 1, terms))
+        solution[j] = (entry[j, terms] - known) * inverses[j]
+    return jnp.stack([solution[j] for j in range(terms)]), [entry[j, j] for j in range(terms)]
 
 
 def _looped(packed: Array, terms: int, fence: Fence) -> tuple[Array, list[Array]]:

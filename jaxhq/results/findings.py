@@ -1,12 +1,11 @@
 """What an estimator hands to a result."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-
-DESIGNS = ("stochastic", "deterministic")
 
 
 @dataclass(frozen=True)
@@ -17,12 +16,13 @@ class Findings:
     title: str
     keys: pd.DataFrame  # (R, key columns), the first of which is "term"
     estimate: np.ndarray  # (R,)
-    replicates: np.ndarray  # (B, R), so placed that a deviation is replicate - estimate
+    replicates: np.ndarray  # (B, R), shifted so that a deviation is replicate - estimate
     tables: dict[str, pd.DataFrame]  # unit_estimates, unit_std_errors, dropped and a method's own
-    diagnostics: dict[str, Any]
+    diagnostics: dict[str, Any]  # anything that JSON can hold
     notes: tuple[str, ...] = ()  # lines for the summary
     std_error: np.ndarray | None = None  # (R,), where it is not the replicates' spread
     interval: str = "symmetric"  # the method's own
+    noise_bias: np.ndarray | None = None  # (R,) what noise adds to an estimate with no correction
 
     @property
     def axis(self) -> str:
@@ -35,6 +35,6 @@ class Findings:
         return list(self.keys.groupby(others, sort=False).indices.values())
 
 
-def key_table(**columns: Any) -> pd.DataFrame:
+def key_table(**columns: Sequence[object] | np.ndarray | pd.Index) -> pd.DataFrame:
     """Every combination of the values of `columns`; the last varies fastest."""
     return pd.MultiIndex.from_product(list(columns.values()), names=list(columns)).to_frame(False)

@@ -8,7 +8,7 @@ from jaxhq.results.result import Result
 class FixedEffectsResult(Result):
     """Its slopes are common to all units, so `unit_estimates` has no columns: see `effects`."""
 
-    _KINDS = ("curves",)
+    _PLOT_KINDS = ("curves",)
 
     @property
     def effects(self) -> pd.DataFrame:

@@ -23,6 +23,14 @@ class Inference(NamedTuple):
     p_value: np.ndarray
 
 
+class _Bounds(NamedTuple):
+    """The intervals along one curve, and the p-values that invert them."""
+
+    low: np.ndarray
+    high: np.ndarray
+    p_value: np.ndarray
+
+
 def check_level(level: object, name: str = "level") -> float:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         example = 0.05 if name == "alpha" else 0.95
@@ -48,7 +56,20 @@ def check_request(
 def chosen_interval(found: Findings, interval: str | None, uniform: bool) -> str:
     if not len(found.replicates):
         return "normal"
-    return "symmetric" if uniform else interval or found.interval
+    if uniform:
+        return "symmetric"
+    return interval or found.interval
+
+
+def warn_of_few_draws(draws: int, level: float) -> None:
+    # The fewest draws B that leave one in each tail: (B + 1) (1 - level) / 2 >= 1.
+    needed = math.ceil(2 / (1 - level) - 1e-9) - 1
+    if 0 < draws < needed:
+        warn(
+            f"{draws:,} draws are too few for intervals of {100 * level:g}%. "
+            f"Use draws={needed} at the very least, and {25 * (needed + 1) - 1} to publish.",
+            InferenceWarning,
+        )
 
 
 def infer(
@@ -61,13 +82,7 @@ def infer(
             "These estimates need not be monotone, so they cannot be rearranged. "
             "Leave out rearrange."
         )
-    needed = math.ceil(2 / (1 - level) - 1e-9) - 1
-    if 0 < len(found.replicates) < needed:
-        warn(
-            f"{len(found.replicates):,} draws are too few for intervals of {100 * level:g}%. "
-            f"Use draws={needed} at the very least, and {25 * (needed + 1) - 1} to publish.",
-            InferenceWarning,
-        )
+    warn_of_few_draws(len(found.replicates), level)
     columns = np.empty((len(Inference._fields), len(found.estimate)))
     for rows in found.curves():  # a curve at a time, so that no temporary is as large as them all
         estimate, replicates = found.estimate[rows], found.replicates[:, rows]
@@ -76,43 +91,52 @@ def infer(
             bounds = _normal(estimate, spread, level, null)
         elif kind == "symmetric":
             bounds = _symmetric(estimate, replicates, level, null, uniform)
-        else:
-            bounds = _tails(
-                replicates if kind == "percentile" else 2 * estimate - replicates, level, null
-            )
-        curve = Inference(estimate, spread, *bounds)
-        columns[:, rows] = _rearranged(curve, null, *MONOTONE[found.method]) if rearrange else curve
-    return Inference(*columns)
-
-
-_Bounds = tuple[np.ndarray, np.ndarray, np.ndarray]  # low, high, p-value
+        elif kind == "percentile":
+            bounds = _tails(replicates, level, null)
+        else:  # the basic interval reflects the replicates about the estimate
+            bounds = _tails(2 * estimate - replicates, level, null)
+        curve = Inference(estimate, spread, bounds.low, bounds.high, bounds.p_value)
+        if rearrange:
+            least, most = MONOTONE[found.method]
+            curve = _rearranged(curve, null, least, most)
+        columns[:, rows] = curve
+    inference = Inference(*columns)
+    if null <= 0:  # a spread that noise alone would give is no evidence that units differ
+        inference.p_value[found.keys["term"].isin(found.diagnostics.get("untested", []))] = np.nan
+    return inference
 
 
 def _normal(estimate: np.ndarray, spread: np.ndarray, level: float, null: float) -> _Bounds:
     from scipy.special import ndtr, ndtri
 
     half = ndtri((1 + level) / 2) * spread
-    return estimate - half, estimate + half, 2 * ndtr(-_ratio(np.abs(estimate - null), spread))
+    p_value = 2 * ndtr(-_ratio(np.abs(estimate - null), spread))
+    return _Bounds(estimate - half, estimate + half, p_value)
 
 
 def _symmetric(
     estimate: np.ndarray, replicates: np.ndarray, level: float, null: float, uniform: bool
 ) -> _Bounds:
-    sizes, distance, scale = np.abs(replicates - estimate), np.abs(estimate - null), np.ones(1)
-    if uniform:
+    """The estimate, plus or minus the `level` quantile of the absolute deviations."""
+    sizes = np.abs(replicates - estimate)  # (B, points)
+    distance = np.abs(estimate - null)
+    scale = np.ones(1)
+    if uniform:  # each draw counts by its largest standardised deviation along the curve
         scale = np.sqrt(np.mean(sizes**2, axis=0))
-        sizes, distance = _ratio(sizes, scale).max(1, keepdims=True), _ratio(distance, scale)
-    rank = max(math.ceil(level * len(sizes) * (1 - 1e-14)), 1)
+        sizes = _ratio(sizes, scale).max(1, keepdims=True)
+        distance = _ratio(distance, scale)
+    rank = max(math.ceil(level * len(sizes) * (1 - 1e-14)), 1)  # rounding must not add a rank
     half = np.partition(sizes, rank - 1, axis=0)[rank - 1] * scale
-    return estimate - half, estimate + half, np.mean(sizes >= distance, axis=0)
+    return _Bounds(estimate - half, estimate + half, np.mean(sizes >= distance, axis=0))
 
 
 def _tails(replicates: np.ndarray, level: float, null: float) -> _Bounds:
+    """The interval that leaves out as many replicates on each side."""
     draws = len(replicates)
     outside = min(math.floor((1 - level) * draws / 2 + 1e-9), (draws - 1) // 2)
     low, high = np.sort(replicates, axis=0)[[outside, draws - 1 - outside]]
     tail = np.minimum(np.mean(replicates <= null, axis=0), np.mean(replicates >= null, axis=0))
-    return low, high, np.minimum(2 * tail, 1)
+    return _Bounds(low, high, np.minimum(2 * tail, 1))
 
 
 def _ratio(size: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -131,6 +155,7 @@ def _rearranged(curve: Inference, null: float, least: float, most: float) -> Inf
     # p-values of each side are sorted too.
     above = np.sort(np.where(curve.conf_low + curve.conf_high > 2 * null, curve.p_value, 1))[::-1]
     below = np.sort(np.where(curve.conf_low + curve.conf_high < 2 * null, curve.p_value, 1))
+    # The band is clipped to the curve's range, which settles a null at or beyond its ends.
     above = np.where(null < least, 0, np.where(null >= most, 1, above))
     below = np.where(null > most, 0, np.where(null <= least, 1, below))
     order = np.argsort(curve.estimate, kind="stable")
@@ -142,4 +167,5 @@ def unit_half_widths(found: Findings, level: float) -> np.ndarray:
     from scipy.special import stdtrit
 
     freedom = found.tables["unit_freedom"].to_numpy(float)
-    return stdtrit(freedom, (1 + level) / 2) * found.tables["unit_std_errors"].to_numpy()
+    critical = stdtrit(freedom, (1 + level) / 2)
+    return np.asarray(critical * found.tables["unit_std_errors"].to_numpy())

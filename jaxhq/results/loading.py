@@ -1,13 +1,21 @@
 """Open a saved result."""
 
+import warnings
+from dataclasses import replace
+
+from jaxhq.results.against_luck import LuckResult
 from jaxhq.results.fixed_effects import FixedEffectsResult
 from jaxhq.results.ranks import RankResult
-from jaxhq.results.result import Result
-from jaxhq.results.saving import read_findings
+from jaxhq.results.result import Differences, Result
+from jaxhq.results.saving import read_findings, refusing_damage
+from jaxhq.results.shrunk_units import ShrinkResult
 from jaxhq.writing import FilePath
 
-_KINDS: dict[str, type[Result]] = {
+_RESULT_TYPES: dict[str, type[Result]] = {
+    "differences": Differences,
     "fe_quantreg": FixedEffectsResult,
+    "luck": LuckResult,
+    "shrink": ShrinkResult,
     "rank_coefficients": RankResult,
 }
 
@@ -25,4 +33,10 @@ def load(path: FilePath) -> Result:
     True
     """
     found = read_findings(path)
-    return _KINDS.get(found.method, Result)(found)
+    with refusing_damage(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        kind = _RESULT_TYPES.get(found.method, Result)
+        # A few draws show whether the parts fit together, at little cost.
+        trial = kind(replace(found, replicates=found.replicates[:50]))
+        _ = str(trial), trial.params, trial.unit_estimates, trial.unit_std_errors, trial.dropped
+    return kind(found)

@@ -5,28 +5,50 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # after a line break it would open an optional argument
-    "]": "{]}",
-    "*": "{*}",
-} | {sign: "\\" + sign for sign in "&%$#_{}"}
+from jaxhq.results.latex_text import latex_text
+
+
+class Heading(NamedTuple):
+    """A name above several of the header's columns."""
+
+    name: str
+    columns: int
 
 
 class Table(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     left: Sequence[bool]  # for each column, whether it holds labels and not numbers
-    groups: Sequence[tuple[str, int]] = ()  # a heading above the header, and its columns
+    groups: Sequence[Heading] = ()
 
 
-def latex_text(text: str) -> str:
-    return "".join(_LATEX.get(sign, sign) for sign in " ".join(text.split()))
+def latex_number(text: str) -> str:
+    """With true minus signs."""
+    return re.sub(r"(?<![\w-])-(?=\d)", "$-$", latex_text(text))
+
+
+def latex_fitted(tabular: str) -> str:
+    """Centred however wide it is, and shrunk to the line if the document has graphicx."""
+    return "\n".join(
+        [
+            r"\sbox0{%",
+            tabular + "}%",
+            r"\ifdim\wd0>\linewidth\ifdefined\resizebox",
+            r"\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi",
+            r"\makebox[\linewidth]{\usebox0}",
+        ]
+    )
+
+
+def markdown_text(text: str) -> str:
+    # An underscore inside a word is not emphasis, so it may stay as it is.
+    special = r"([\\`*|<>\[\]$~&]|(?<![^\W_])_|_(?![^\W_]))"
+    return re.sub(special, r"\\\1", " ".join(text.split()))
+
+
+def html_block(inner: str) -> str:
+    """Its classes keep MathJax from reading the text between two dollar signs as a formula."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">\n{inner}\n</div>'
 
 
 def as_text(table: Table) -> str:
@@ -48,9 +70,10 @@ def as_text(table: Table) -> str:
 
 def as_html(table: Table) -> str:
     def row(tag: str, cells: Sequence[str]) -> str:
+        sides = ("left" if left else "right" for left in table.left)
         inner = (
-            f'<{tag} style="text-align:{"left" if left else "right"}">{html.escape(cell)}</{tag}>'
-            for cell, left in zip(cells, table.left, strict=True)
+            f'<{tag} style="text-align:{side};padding:1px 8px">{html.escape(cell)}</{tag}>'
+            for cell, side in zip(cells, sides, strict=True)
         )
         return f"<tr>{''.join(inner)}</tr>"
 
@@ -68,7 +91,7 @@ def as_latex(table: Table) -> str:
 
     def row(cells: Sequence[str]) -> str:
         written = (
-            latex_text(cell) if left else re.sub(r"(?<![\w-])-(?=\d)", "$-$", latex_text(cell))
+            latex_text(cell) if left else latex_number(cell)
             for cell, left in zip(cells, table.left, strict=True)
         )
         return " & ".join(written) + r" \\"
@@ -84,10 +107,7 @@ def as_latex(table: Table) -> str:
 
 def as_markdown(table: Table) -> str:
     def row(cells: Sequence[str]) -> str:
-        # An underscore inside a word is not emphasis, so it may stay as it is.
-        special = r"([\\`*|<>\[\]$~&]|(?<![^\W_])_|_(?![^\W_]))"
-        escaped = (re.sub(special, r"\\\1", " ".join(cell.split())) for cell in cells)
-        return f"| {' | '.join(escaped)} |"
+        return f"| {' | '.join(map(markdown_text, cells))} |"
 
     rule = f"|{'|'.join(':--' if left else '--:' for left in table.left)}|"
     return "\n".join([row(table.header), rule, *map(row, table.rows)])

@@ -1,21 +1,27 @@
 """The result that every estimator returns."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
-from jaxhq.errors import InputError, check_choice, nearest
-from jaxhq.results import saving
+from jaxhq.errors import InputError, check_choice, nearest, some
+from jaxhq.results import contrasts, saving
 from jaxhq.results.findings import Findings
 from jaxhq.results.intervals import check_level, chosen_interval, infer
+from jaxhq.results.labelling import Labels, check_labels
+from jaxhq.results.numbers_text import least_p
 from jaxhq.results.summary import Summary, summarise
+from jaxhq.term_names import as_printed
 from jaxhq.writing import FilePath
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from jaxhq.results.canvas import Canvas
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,7 +29,7 @@ class Result:
     """Estimates with their intervals. It never changes: each member gives a fresh copy."""
 
     _found: Findings
-    _KINDS: ClassVar[tuple[str, ...]] = ("curves", "units")
+    _PLOT_KINDS: ClassVar[tuple[str, ...]] = ("curves", "units")
 
     def tidy(
         self,
@@ -86,18 +92,20 @@ class Result:
     ) -> Summary:
         """The table with its notes, with `as_text`, `as_html` and `as_latex`. See `tidy`."""
         inference = infer(self._found, level, interval, uniform, null, rearrange)
-        kind = (
-            "uniform bands"
-            if uniform
-            else f"{chosen_interval(self._found, interval, False)} intervals"
+        kind = chosen_interval(self._found, interval, uniform)
+        words = f"{100 * level:g}% " + ("uniform bands" if uniform else f"{kind} intervals")
+        if rearrange:
+            words += ", rearranged,"
+        return summarise(
+            self._found, inference, words, kind, None if uniform or rearrange else level, null
         )
-        words = f"{100 * level:g}% {kind}{', rearranged,' * bool(rearrange)}"
-        return summarise(self._found, inference, words, null)
 
     def plot(
         self,
         terms: str | Sequence[str] | None = None,
+        ax: "Axes | Iterable[Axes] | None" = None,
         *,
+        labels: Labels = None,
         kind: str = "curves",
         level: float = 0.95,
         interval: str | None = None,
@@ -110,24 +118,71 @@ class Result:
         ----------
         terms : str or list of str, optional
             By default all.
-        kind : {"curves", "units"}
+        ax : matplotlib Axes, or a list of them, optional
+            Draw on these, one for each panel. Otherwise a new figure is made, whose width is that
+            of a journal's column for one panel and of its page for more.
+        labels : dict, optional
+            What to call each term.
+        kind : {"curves", "units", "density"}
             The estimates with their bands, or the sorted unit estimates with their own intervals.
+            After deconvolution, a new figure has a second panel for each curve: the density of the
+            true coefficients over the histogram of their estimates. "density" draws that alone.
+            The luck test's curve stands against luck's band, and shrunk estimates beside raw ones.
             Coefficients by rank also have their joint "rectangles" and "intervals".
         level, interval, uniform, rearrange
             As for `tidy`.
         """
-        from jaxhq.results import plots
+        from jaxhq.results.canvas import Canvas
 
-        check_choice("kind", kind, self._KINDS)
-        shown = self._terms(terms)
+        if kind == "density" and "density" not in self._found.tables:
+            raise InputError('kind="density" requires a fit with correction="deconvolution".')
+        check_choice("kind", kind, (*self._PLOT_KINDS, "density"))
+        shown, keys = self._terms(terms), self._found.keys
+        canvas = Canvas(
+            ax, check_labels(labels, [*keys["term"].unique(), *keys.get("characteristic", ())])
+        )
         if kind != "curves":
             if interval or uniform or rearrange:
-                raise InputError('interval, uniform and rearrange serve kind="curves" only.')
-            return self._own_plot(kind, shown, check_level(level))
+                raise InputError('interval, uniform and rearrange require kind="curves".')
+            return self._own_plot(canvas, kind, shown, check_level(level))
         table = self.tidy(level, interval, uniform, rearrange=rearrange)
         table = pd.concat([table[table["term"] == term] for term in shown])
         band = f"{100 * level:g}% {'uniform band' if uniform else 'interval'}"
-        return plots.plot_curves(self._found, table, band)
+        return self._plot_curves(canvas, table, band)
+
+    def differences(self, base: object = None) -> "Differences":
+        """Each group's estimates less those of `base`, by default the first in sorted order.
+
+        It needs a fit with `by=`. Its summary tests that the groups' curves are equal.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, jaxhq as hq
+        >>> rng = np.random.default_rng(0)
+        >>> y = rng.normal(size=(100, 1)) + rng.normal(0, 0.1, (100, 40)) + (np.arange(40) >= 20)
+        >>> era = pd.Series(["early"] * 20 + ["late"] * 20, name="era")
+        >>> fit = hq.quantiles(hq.Panel.from_arrays(y), by=era, tau=0.5)
+        >>> print(fit.differences().params.loc[("late", 0.5), "Intercept"].round(1))
+        1.0
+        """
+        return Differences(contrasts.differences(self._found, base))
+
+    def spread(self, low: float, high: float) -> "Result":
+        """The quantile at `high` less that at `low`. Both must be among those fitted.
+
+        Noise alone spreads the unit estimates, so without a correction there is no p-value
+        against 0.
+
+        Examples
+        --------
+        >>> import numpy as np, jaxhq as hq
+        >>> given = hq.Estimates(np.random.default_rng(0).normal(size=500), np.full(500, 0.5))
+        >>> fit = hq.quantiles(given, tau=[0.25, 0.75], correction="deconvolution")
+        >>> print(fit.spread(0.25, 0.75).tidy()["p_value"].max() < 0.001)
+        True
+        """
+        found = contrasts.spread(self._found, low, high)
+        return Differences(found) if found.method == "differences" else Result(found)
 
     def save(self, path: FilePath) -> None:
         """Write all of the result to one file, which `hq.load` opens in every later release."""
@@ -142,6 +197,13 @@ class Result:
     def unit_std_errors(self) -> pd.DataFrame:
         """Their standard errors: robust (HC1) for least squares, else from a bootstrap."""
         return self._table("unit_std_errors")
+
+    @property
+    def time_effects(self) -> pd.DataFrame:
+        """For a formula such as ``"y ~ x | year"``: each period's `estimate` and `std_error`."""
+        if "time_effects" not in self._found.tables:
+            raise AttributeError('This fit has no time effects. Add them as in "y ~ x | year".')
+        return self._table("time_effects")
 
     @property
     def dropped(self) -> pd.DataFrame:
@@ -163,18 +225,51 @@ class Result:
             copy=True,
         )
 
-    def _own_plot(self, kind: str, terms: Sequence[str], level: float) -> "Figure":
-        from jaxhq.results.plots import plot_units
+    def _plot_curves(self, canvas: "Canvas", table: pd.DataFrame, band: str) -> "Figure":
+        """`table` holds the rows of `tidy` to draw, and `band` names its intervals."""
+        from jaxhq.results.group_plots import plot_groups
+        from jaxhq.results.plots import plot_curves
 
-        return plot_units(self._found, terms, level)
+        return (plot_groups if "group" in table else plot_curves)(canvas, self._found, table, band)
+
+    def _own_plot(
+        self, canvas: "Canvas", kind: str, terms: Sequence[str], level: float
+    ) -> "Figure":
+        """A plot of any kind but "curves". A subclass adds its own kinds here."""
+        from jaxhq.results.plots import plot_density, plot_units
+
+        if kind == "density":
+            return plot_density(canvas, self._found, terms)
+        return plot_units(canvas, self._found, terms, level)
+
+    def _printed(
+        self, level: float, interval: str | None, uniform: bool, null: float, rearrange: bool
+    ) -> pd.DataFrame:
+        """The rows of a paper's table, with the usual columns of `tidy`."""
+        table = self.tidy(level, interval, uniform, null, rearrange)
+        kind = chosen_interval(self._found, interval, uniform)
+        return table.assign(
+            p_value=table["p_value"].clip(least_p(len(self._found.replicates), kind))
+        )
+
+    def _refuse(self, method: str, **arguments: object) -> None:
+        """For a result to which these `arguments` of `tidy` do not apply."""
+        for name, value in arguments.items():
+            if value:
+                where = " Give it to the estimator." if name == "null" else " Leave it out."
+                raise InputError(f"{name} does not apply to a result of {method}.{where}")
 
     def _table(self, name: str) -> pd.DataFrame:
         return self._found.tables[name].copy()
 
     def _terms(self, terms: str | Sequence[str] | None) -> list[str]:
         known = list(self._found.keys["term"].unique())
-        wanted = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
-        for term in wanted or [None]:
+        if terms is None:
+            return known
+        wanted = [as_printed(t, known) for t in ([terms] if isinstance(terms, str) else terms)]
+        if not wanted:
+            raise InputError(f"terms is empty. Choose from {some(known, 12)}.")
+        for term in wanted:
             if term not in known:
                 raise InputError(f"The model has no term {term!r}. {nearest(term, known)}")
         return list(dict.fromkeys(wanted))
@@ -184,3 +279,12 @@ class Result:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+class Differences(Result):
+    """Differences between groups, with a test that they are all zero."""
+
+    @property
+    def joint_p_value(self) -> pd.Series:
+        """By term and design: of the hypothesis that all groups' curves are equal everywhere."""
+        return contrasts.joint_p_values(self._found)

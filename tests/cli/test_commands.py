@@ -226,3 +226,55 @@ def test_the_check_tells_different_answers_apart(data):
     assert "jax " in run("check", "--quick").stdout
     assert difference(expected(data), expected(data)) == 0
     assert difference(expected(data, seed=1), expected(data)) > TOLERANCE
+
+
+def test_auto_and_terms_reach_the_estimator(data):
+    table = printed(*JOB, "--auto", "--terms", "b, a")
+    fit = expected(data, correction="auto", resampling="auto", terms=["a", "b"])
+    pd.testing.assert_frame_equal(table, fit.tidy())
+
+
+def test_a_term_may_hold_a_comma():
+    job = ["moments", "data.csv", "y ~ a + lag(b, 2)", *JOB[3:7], "--draws", "0"]
+    assert set(printed(*job, "--terms", "lag(b, 2),a")["term"]) == {"a", "lag(b, 2)"}
+
+
+@pytest.mark.parametrize(
+    "flags", ["--auto --common", "--auto --correction analytic", "--resampling auto --block 2"]
+)
+def test_a_choice_cannot_be_both_stated_and_left_to_the_data(flags):
+    assert "itself" in run(*JOB, *flags.split(), status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("command", "estimator"), [(["coverage"], hq.quantiles), (["coverage", "moments"], hq.moments)]
+)
+def test_coverage_gives_the_librarys_table(data, command, estimator):
+    flags = "--samples 3 --law skewed --signal-share 0.6 --terms a --seed 2 --auto"
+    table = printed(*command, *JOB[1:], *flags.split())
+    options = {"samples": 3, "law": "skewed", "signal_share": 0.6, "terms": "a", "seed": 2}
+    options |= {"correction": "auto", "resampling": "auto", "draws": 60}
+    own = hq.coverage(estimator, "y ~ a + b", data, unit="id", time="t", **options)
+    pd.testing.assert_frame_equal(table, own)
+
+
+def test_luck_and_shrink_give_the_librarys_tables(data):
+    model, keys = JOB[1:7], {"unit": "id", "time": "t"}
+    for flags, null in ((["--null", "mean"], "mean"), (["--null", "0.5"], 0.5), ([], 0)):
+        fit = hq.luck("y ~ a + b", data, **keys, null=null, draws=60, resampling={"block": 2})
+        table = printed("luck", *model, "--draws", "60", "--block", "2", "--uniform", *flags)
+        pd.testing.assert_frame_equal(table, fit.tidy(uniform=True))
+    table = printed("shrink", *model, "--null", "1", "--level", "0.9", "--plot", "a.png")
+    pd.testing.assert_frame_equal(table, hq.shrink("y ~ a + b", data, **keys, null=1).tidy(0.9))
+    assert 'or "mean"' in run("luck", *model, "--null", "median", status=2).stderr
+
+
+def test_a_windows_console_gets_utf_8_and_formulas_as_typed(data, monkeypatch):
+    data.rename(columns={"a": "Δa"}).to_csv("data.csv", index=False)
+    job = [sys.executable, "-m", "jaxhq", *JOB[:2], "y ~ Δa", *JOB[3:], "--out", "-"]
+    done = subprocess.run(job, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True)
+    assert "Δa,0.5" in done.stdout.decode()
+    options = {}
+    monkeypatch.setattr("click.Command.main", lambda command, **given: options.update(given))
+    main.main()
+    assert options == {"windows_expand_args": False}

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxhq as hq
-from jaxhq.data.frame import rows_from_frame
+from jaxhq.data.long_table import rows_from_frame
 
 quick = settings(max_examples=15, derandomize=True, deadline=None, database=None)
 MODEL = "y ~ x + d + g + lag(x)"

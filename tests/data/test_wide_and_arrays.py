@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxhq as hq
-from jaxhq.data.characteristics import unit_characteristics
+from jaxhq.data.panel import panel_data
 from jaxhq.data.wide import years_across
 
 MONTHS = pd.period_range("1983-08", periods=12, freq="M")
@@ -25,9 +25,11 @@ def rows(panel):
     return {
         int(unit): np.c_[
             group.y[i],
-            panel._regressors(group)[i if group.periods is not None or group.x is not None else 0],
+            panel_data(panel).regressors(group)[
+                i if group.periods is not None or group.x is not None else 0
+            ],
         ][: group.lengths[i]].tolist()
-        for group in panel._groups
+        for group in panel_data(panel).groups
         for i, unit in enumerate(group.units)
     }
 
@@ -41,10 +43,13 @@ def test_wide_is_the_melted_frame(tables, formula):
     panel = hq.Panel.from_wide(
         returns[::-1], factors.sample(frac=1, random_state=0), formula=formula
     )
-    assert (repr(panel), panel._left_out) == (repr(expected), expected._left_out)
-    assert list(panel._units) == ["9", "10", "b"]
+    assert (repr(panel), panel_data(panel).rows_left_out) == (
+        repr(expected),
+        panel_data(expected).rows_left_out,
+    )
+    assert list(panel_data(panel).units) == ["9", "10", "b"]
     assert rows(panel) == rows(expected)
-    assert all(group.x is None for group in panel._groups)
+    assert all(group.x is None for group in panel_data(panel).groups)
 
 
 @pytest.mark.parametrize("other", [YYYYMM, YYYYMM.astype(str), MONTHS.astype(str), MONTHS.end_time])
@@ -93,21 +98,6 @@ def test_years_across():
         years_across(table[["code", "2001"]].iloc[[0, 0]], "code")
 
 
-def test_characteristics():
-    table = pd.DataFrame({"size": [4, np.nan, 2, 8], "kind": list("uwvu")}, [10, 2, 3, 1])
-    long = table.rename_axis("id").reset_index().iloc[[0, 1, 2, 3] * 2].reset_index(drop=True)
-    long.loc[4, "size"] = np.nan
-    expected = [[1, 3, 0], [np.nan] * 3, [1, 1, 1], [1, 2, 0]]
-    for source in (table, table.rename_axis("id"), long):
-        found = unit_characteristics("log2(size) + kind", source, "id")
-        assert list(found.index) == [1, 2, 3, 10]
-        assert list(found) == ["Intercept", "log2(size)", "kind[T.v]"]
-        np.testing.assert_array_equal(found, expected)
-    long.loc[4, "size"] = 5
-    with pytest.raises(hq.InputError, match="'size' varies within 1 of the units, such as 10"):
-        unit_characteristics("size", long, "id")
-
-
 @pytest.mark.parametrize("shape", [(4, 6, 2), (6, 2)])
 def test_arrays(shape):
     rng = np.random.default_rng(3)
@@ -116,6 +106,6 @@ def test_arrays(shape):
     stacked = np.dstack([y, np.broadcast_to(x, (4, 6, 2))])
     panel = hq.Panel.from_arrays(y, x, names=["a", "b"])
     assert rows(panel) == {i: u[~np.isnan(u).any(axis=1)].tolist() for i, u in enumerate(stacked)}
-    assert panel._left_out == 5
+    assert panel_data(panel).rows_left_out == 5
     with pytest.raises(hq.InputError, match="must have shape"):
         hq.Panel.from_arrays(y.T, x)

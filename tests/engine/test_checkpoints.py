@@ -5,11 +5,12 @@ import jobs
 import numpy as np
 import pytest
 import reference
-from stored.make import FOLDER, stopping_after
+from released.stored.make import FOLDER, stopping_after
 
 import jaxhq as hq
 from jaxhq.data import layout
 from jaxhq.data.digest import digest
+from jaxhq.data.panel import panel_data
 from jaxhq.engine import checkpoint, devices
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
@@ -31,7 +32,8 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("stored", sorted(FOLDER.glob("*.checkpoint")), ids=lambda p: p.name)
-def test_a_stored_checkpoint_resumes_to_the_stored_result(stored, tmp_path):
+@pytest.mark.slow_on_jax
+def test_a_stored_checkpoint_resumes_to_the_stored_result(stored, backend, tmp_path):
     """So one seed also gives the same draws under every version of JAX that runs this."""
     name = stored.name.split(".")[0]
     resumed = jobs.run(name, checkpoint=shutil.copy(stored, tmp_path))
@@ -48,7 +50,8 @@ def test_a_run_resumes_under_another_budget_and_then_has_nothing_left_to_do(path
     jobs.assert_same(again, resumed)
 
 
-def test_a_stop_during_the_replay_of_missed_windows(tmp_path):
+@pytest.mark.slow_on_jax
+def test_a_stop_during_the_replay_of_missed_windows(backend, tmp_path):
     small = {"compute": {"memory": "60kB"}, "tau": [0.1, 0.3, 0.5], "draws": 200}
     expected = fit(None, **small)
     fit(tmp_path / "whole", **small)
@@ -122,9 +125,10 @@ def test_points_by_term_follow_the_terms_names(tmp_path):
 
 def test_the_fingerprint_does_not_depend_on_how_rows_are_grouped(monkeypatch):
     y, x = jobs.arrays()
-    expected = digest(hq.Panel.from_arrays(y, x))
-    monkeypatch.setattr(layout, "_spans", lambda lengths: [(24, 24), (20, 20)])
-    assert digest(hq.Panel.from_arrays(y, x)) == expected
+    expected = digest(panel_data(hq.Panel.from_arrays(y, x)))
+    spans = [layout._Span(24, 24), layout._Span(20, 20)]
+    monkeypatch.setattr(layout, "_spans", lambda lengths: spans)
+    assert digest(panel_data(hq.Panel.from_arrays(y, x))) == expected
 
 
 def test_damage_is_detected_or_harmless(path):

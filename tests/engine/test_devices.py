@@ -5,7 +5,8 @@ import jobs
 import numpy as np
 import pytest
 import reference
-from stored.make import FOLDER
+from jax.sharding import AxisType
+from released.stored.make import FOLDER
 
 import jaxhq as hq
 from jaxhq.engine import accelerator, devices
@@ -18,6 +19,7 @@ def plans(monkeypatch):
     """Run the GPU's code on the CPU, and list its plans."""
     made, plan = [], accelerator.plan
     monkeypatch.setattr(devices, "on_host", lambda chosen: False)
+    monkeypatch.setattr(devices, "only_cpu_installed", lambda: False)
     monkeypatch.setattr(accelerator, "plan", lambda *job: made.append(plan(*job)) or made[-1])
     return made
 
@@ -26,7 +28,12 @@ def on_the_cpu(name):
     return hq.load(FOLDER / f"{name}.v1.result")
 
 
-@pytest.mark.parametrize("name", jobs.JOBS)
+QUICK = ("quantiles", "jackknife", "luck_with_effects", "rank", "fixed_effects")
+
+
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in jobs.JOBS]
+)
 def test_the_gpu_path_gives_the_cpu_paths_answers(name, plans):
     jobs.assert_same(jobs.run(name), on_the_cpu(name))
     assert plans
@@ -56,6 +63,7 @@ def test_running_out_of_memory_shrinks_the_plan(plans, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["quantiles", "jackknife", "moments"])
+@pytest.mark.slow
 def test_float32_with_a_year_trend_is_within_a_thousandth_of_a_standard_error(name, plans):
     fit, expected = jobs.run(name, dtype="float32"), on_the_cpu(name)
     assert fit.diagnostics["precision"] == "float32"
@@ -94,6 +102,48 @@ def test_a_method_without_float32_says_so():
 def test_float32_is_the_default_where_float64_is_slow(platform, capability, dtype):
     device = SimpleNamespace(platform=platform, compute_capability=capability)
     assert devices.quick_dtype(device) == dtype
+
+
+@pytest.mark.parametrize(
+    ("name", "capability", "dtype"),
+    [
+        ("Tesla V100-SXM2-16GB", "7.0", "float64"),
+        ("NVIDIA A100-SXM4-40GB MIG 1g.5gb", "8.0", "float64"),
+        ("NVIDIA H100 80GB HBM3", "9.0", "float64"),
+        ("NVIDIA GH200 480GB", "9.0", "float64"),
+        ("NVIDIA B200", "10.0", "float64"),
+        ("AMD Instinct MI300X", "gfx942:sramecc+:xnack-", "float64"),
+        ("NVIDIA H800", "9.0", "float32"),
+        ("NVIDIA H20", "9.0", "float32"),
+        ("NVIDIA CMP 170HX", "8.0", "float32"),
+        ("NVIDIA RTX A1000", "8.6", "float32"),
+        ("NVIDIA B300", "10.3", "float32"),
+        ("AMD Radeon RX 7900 XTX", "gfx1100", "float32"),
+        ("a card of next year", None, "float32"),
+    ],
+)
+def test_only_a_card_known_for_fast_float64_keeps_it(name, capability, dtype):
+    device = SimpleNamespace(platform="gpu", device_kind=name, compute_capability=capability)
+    assert devices.quick_dtype(device) == dtype
+
+
+@pytest.mark.parametrize("platform", ["tpu", "METAL"])
+def test_other_accelerators_are_passed_over_or_refused(platform, monkeypatch):
+    cpu, other = jax.local_devices(backend="cpu"), [SimpleNamespace(platform=platform)]
+    for listing in ("local_devices", "devices"):
+        monkeypatch.setattr(jax, listing, lambda backend=None: cpu if backend == "cpu" else other)
+    assert devices.choose(None) == devices.choose("cpu") == cpu[:1]
+    for wanted in ("all", 1):
+        with pytest.raises(hq.InputError, match=platform.upper()):
+            devices.choose(wanted)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_users_mesh_neither_reaches_the_engine_nor_is_lost(kind, plans):
+    mesh = jax.make_mesh((1,), ("data",), axis_types=(kind,))
+    with jax.set_mesh(mesh):
+        jobs.assert_same(jobs.run("quantiles"), on_the_cpu("quantiles"))
+        assert jax.sharding.get_abstract_mesh() == mesh.abstract_mesh
 
 
 def test_the_budget_comes_from_the_fullest_device():

@@ -18,6 +18,7 @@ from jaxhq.engine import team as teamwork
 from jaxhq.engine.compute import parse_bytes
 from jaxhq.engine.host import HostRunner
 from jaxhq.engine.task import Task
+from jaxhq.kernels.backend import JAX
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
 
@@ -37,7 +38,7 @@ def test_row_order_changes_nothing():
 
 
 @pytest.mark.parametrize(("cores", "memory"), [(1, None), (5, "100kB")])
-def test_threads_and_budget_change_nothing(cores, memory, monkeypatch):
+def test_threads_and_budget_change_nothing(cores, memory, backend, monkeypatch):
     expected = replicates()
     monkeypatch.setattr(threads, "cores", lambda: cores)
     assert_allclose(replicates(compute=hq.Compute(memory=memory)), expected, atol=1e-12)
@@ -46,8 +47,8 @@ def test_threads_and_budget_change_nothing(cores, memory, monkeypatch):
 @pytest.mark.parametrize(("scratch", "busy"), [(0.1, 4), (0.3, 2), (0.6, 1), (0.95, 1)])
 def test_large_solves_get_the_threads_that_the_budget_holds(scratch, busy):
     budget = 10**9
-    task = Task([], scratch=int(scratch * budget), kept=100)
-    assert HostRunner(task, 999, budget, None, cores=4).threads == busy
+    task = Task(steps=[], scratch=int(scratch * budget), kept=100)
+    assert HostRunner(task, 999, budget, None, JAX, cores=4).threads == busy
 
 
 def test_more_draws_extend_the_same_stream_and_seeds_differ():
@@ -65,7 +66,8 @@ def test_the_users_jax_settings_are_untouched_and_do_not_matter():
         assert_allclose(replicates(), expected)
 
 
-def test_a_second_call_of_the_same_shapes_compiles_nothing():
+@pytest.mark.parametrize("backend", ["jax"], indirect=True)
+def test_a_second_call_of_the_same_shapes_compiles_nothing(backend):
     events = []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
     replicates(reference.panel(37, 11, 2), draws=50)
@@ -131,7 +133,8 @@ def test_ctrl_c_ends_a_run_that_would_take_an_hour():
             child.kill()
 
 
-def test_threads_with_blocks_of_their_own_change_nothing(monkeypatch):
+@pytest.mark.slow_on_jax
+def test_threads_with_blocks_of_their_own_change_nothing(backend, monkeypatch):
     options, teams, team = {"model": reference.panel(1200, 6), "draws": 801}, [], teamwork.HostTeam
     monkeypatch.setattr(teamwork, "HostTeam", lambda *plan: teams.append(1) or team(*plan))
     monkeypatch.setattr(threads, "cores", lambda: 1)

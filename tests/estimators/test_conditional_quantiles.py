@@ -41,7 +41,7 @@ def exact(values, weights=None):
     return np.swapaxes(solutions, 1, 2).ravel()
 
 
-def test_estimates_and_replicates_are_those_of_the_exact_linear_programme():
+def test_estimates_and_replicates_are_those_of_the_exact_linear_programme(backend):
     fit = fitted(long())
     table = fit.tidy(0.8)
     assert list(table.columns[:3]) == ["term", "characteristic", "tau"]

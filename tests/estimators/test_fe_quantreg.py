@@ -7,9 +7,6 @@ import reference
 from numpy.testing import assert_allclose
 
 import jaxhq as hq
-from jaxhq.engine.run import Engine
-from jaxhq.estimators import fe_quantreg as module
-from jaxhq.kernels import interior_point
 
 FROM_R = Path(__file__).parent / "from_r"
 UNITS, LENGTH, DRAWS = 12, 10, 40
@@ -22,7 +19,7 @@ def sample(gaps=False):
     return y, x[..., 1:]
 
 
-def test_an_unbalanced_panel_gives_the_answers_of_r():
+def test_an_unbalanced_panel_gives_the_answers_of_r(backend):
     data, answers = (pd.read_csv(FROM_R / f"fixed_effects{end}.csv") for end in ("_data", ""))
     fit = hq.fe_quantreg("y ~ a + b", data, unit="unit", time="year", tau=answers["tau"], draws=0)
     assert_allclose(fit.objective, answers["objective"], rtol=1e-8)
@@ -67,7 +64,8 @@ def row_weights(y, bootstrap, block, common):
     ("bootstrap", "block", "common"),
     [("units", 1, False), ("time", 1, False), ("both", 1, False), ("both", 3, True)],
 )
-def test_each_replicate_solves_the_linear_programme_of_its_draw(bootstrap, block, common):
+@pytest.mark.slow_on_jax
+def test_each_replicate_solves_the_linear_programme_of_its_draw(bootstrap, block, common, backend):
     y, x = sample(gaps=True)
     fit = hq.fe_quantreg(
         hq.Panel.from_arrays(y, x),
@@ -94,7 +92,7 @@ def test_plug_in_errors_are_those_of_the_theory():
     assert_allclose(table["std_error"], theory, rtol=0.08)
 
 
-def test_a_regressor_that_rests_on_one_unit_makes_draws_that_are_drawn_again():
+def test_a_regressor_that_rests_on_one_unit_makes_draws_that_are_drawn_again(backend):
     y, x = sample(gaps=True)
     x[1:, :, 1] = 0
     fit = hq.fe_quantreg(hq.Panel.from_arrays(y, x), tau=0.37, draws=DRAWS)
@@ -114,41 +112,19 @@ def test_a_regressor_that_is_not_identified_is_named(column, message):
         hq.fe_quantreg(hq.Panel.from_arrays(y, x, names=["a", "b"]), draws=0)
 
 
-def test_a_solve_that_does_not_converge_is_no_answer(monkeypatch):
-    monkeypatch.setattr(interior_point, "MOST_STEPS", 2)
-    with pytest.raises(hq.InputError, match=r"did not converge at tau=0\.5"):
-        hq.fe_quantreg(reference.panel(7, 13, 2), tau=0.5, draws=0)  # a shape of its own
-
-
 def test_many_units_and_few_periods_warn():
     with pytest.warns(hq.InferenceWarning, match="N = 60 is large beside T = 4"):
         hq.fe_quantreg(reference.panel(60, 4, 2), tau=0.5, draws=0)
 
 
-@pytest.mark.parametrize("wild", [False, True])
-def test_pooled_rows_give_the_linear_programmes_replicates(wild, monkeypatch):
-    y, x = reference.regression(30, 70, 2, seed=1)
-    y = x[..., 1] + np.random.default_rng(0).normal(size=y.shape).round(1)
-    y[::3, :9] = y[1, 8:] = np.nan
-    if wild:  # so few are kept that pooled rows change sides
-        monkeypatch.setattr(module, "rows_to_keep", lambda *fit: 2)
-    redone, run = [], Engine.run
-    monkeypatch.setattr(Engine, "run", lambda *a, only=None: redone.append(only) or run(*a, only))
-    fit = hq.fe_quantreg(hq.Panel.from_arrays(y, x[..., 1:]), tau=[0.07, 0.43], draws=6)
-    assert len(redone) == 1 + wild
-    seen = ~np.isnan(y)
-    unit = np.nonzero(seen)[0]
-    for chosen, found in zip(reference.unit_draws(0, 30, 6), fit.replicates.values, strict=True):
-        weights = np.bincount(chosen, minlength=30)[unit]
-        for tau, slope in zip([0.07, 0.43], found, strict=True):
-            exact = reference.linear_programme(y[seen], x[seen][:, 1:], tau, weights, unit)[1]
-            assert_allclose(slope, exact, atol=2e-5)
-
-
-def test_a_budget_too_small_for_the_whole_problem_is_refused_before_any_draw(monkeypatch):
-    y, x = np.random.default_rng(0).normal(size=(2, 60, 200))
-    monkeypatch.setattr(Engine, "run", None)
-    with pytest.raises(hq.InputError, match="Raise memory="):
-        hq.fe_quantreg(
-            hq.Panel.from_arrays(y, x[..., None]), tau=0.5, compute=hq.Compute(memory="2.5MB")
-        )
+@pytest.mark.parametrize("mass", [0.0, 12.5])
+@pytest.mark.slow_on_jax
+def test_a_tau_in_a_mass_of_tied_outcomes_warns_and_one_beyond_it_does_not(mass, backend):
+    y, x = reference.regression(12, 60, 2)
+    y = np.where(np.random.default_rng(1).random(y.shape) < 0.5, mass, mass + np.abs(y))
+    panel = hq.Panel.from_arrays(y, x)
+    with pytest.warns(
+        hq.InferenceWarning, match=r"At tau 0\.2, up to 50% of the outcomes are tied"
+    ):
+        hq.fe_quantreg(panel, tau=[0.2, 0.8], draws=0)
+    assert "tied_outcomes" not in hq.fe_quantreg(panel, tau=0.8, draws=0).diagnostics["checks"]

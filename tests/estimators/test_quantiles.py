@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxhq as hq
 from jaxhq.data import layout
+from jaxhq.data.panel import panel_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
 TAU = [0.1, 0.5, 0.7]
@@ -28,12 +29,12 @@ def assert_same_as_reference(y, x, method="inverted_cdf", draws=60, **options):
 
 
 @pytest.mark.parametrize("method", ["inverted_cdf", "hazen", "linear"])
-def test_replicates_and_intervals_are_those_of_the_slow_version(method):
+def test_replicates_and_intervals_are_those_of_the_slow_version(backend, method):
     assert_same_as_reference(*reference.regression(), method)
 
 
 @pytest.mark.parametrize("method", ["inverted_cdf", "hazen"])
-def test_narrow_windows_and_replayed_draws_change_nothing(method, monkeypatch):
+def test_narrow_windows_and_replayed_draws_change_nothing(backend, method, monkeypatch):
     from jaxhq.engine.run import Engine
 
     replays, run = [], Engine.run
@@ -48,34 +49,34 @@ def test_narrow_windows_and_replayed_draws_change_nothing(method, monkeypatch):
     assert replays[-1] is not None
 
 
-def test_an_unbalanced_panel_is_resampled_on_each_units_own_rows():
+def test_an_unbalanced_panel_is_resampled_on_each_units_own_rows(backend):
     y, x = reference.regression()
     y[np.random.default_rng(1).random(y.shape) < 0.2] = np.nan
     assert_same_as_reference(y, x)
 
 
-def test_groups_of_very_different_lengths():
+def test_groups_of_very_different_lengths(backend):
     y, x = reference.regression(24, 1100, 2)
     y[1:, 20:] = np.nan
-    assert len(hq.Panel.from_arrays(y, x)._groups) == 2
+    assert len(panel_data(hq.Panel.from_arrays(y, x)).groups) == 2
     assert_same_as_reference(y, x, draws=40)
 
 
-def test_common_regressors():
+def test_common_regressors(backend):
     y, x = reference.regression()
     assert_same_as_reference(y, x[0])
 
 
-def test_many_terms_take_the_looped_solve():
+def test_many_terms_take_the_looped_solve(backend):
     assert_same_as_reference(*reference.regression(6, 60, 16), draws=40)
 
 
-def test_replicates_that_tie_with_the_estimate_count_as_at_most_it():
+def test_replicates_that_tie_with_the_estimate_count_as_at_most_it(backend):
     y = (np.random.default_rng(0).random((30, 12)) < 0.4).astype(float)
     assert_same_as_reference(y, np.ones((12, 1)))
 
 
-def test_singular_resamples_are_drawn_again_and_counted():
+def test_singular_resamples_are_drawn_again_and_counted(backend):
     y, x = reference.regression()
     x[:, :, 2] = np.arange(24) == 5
     fit = assert_same_as_reference(y, x)
@@ -147,7 +148,7 @@ def test_growth_gives_the_values_from_r(shared_data):
 @pytest.mark.parametrize(
     ("regressor", "block"), [(np.full(24, 2.0), 1), (np.ones(24), 3), (np.arange(24) % 2, 1)]
 )
-def test_one_common_regressor_agrees_with_the_slow_version(regressor, block):
+def test_one_common_regressor_agrees_with_the_slow_version(backend, regressor, block):
     y, x = reference.regression()[0], regressor[:, None]
     y[::4, 3:9] = np.nan
     scheme = hq.Resampling(block=block)
@@ -156,7 +157,7 @@ def test_one_common_regressor_agrees_with_the_slow_version(regressor, block):
     assert_allclose(fit.replicates, expected.reshape(20, -1), atol=1e-10)
 
 
-def test_common_regressors_under_common_draws_agree_with_the_slow_version():
+def test_common_regressors_under_common_draws_agree_with_the_slow_version(backend):
     y, x = reference.regression()
     x, scheme = x[0], hq.Resampling(common=True)
     x[:, 2] = np.arange(24) < 2  # some draws miss both rows, and are singular
@@ -175,7 +176,7 @@ def test_the_jackknife_does_not_depend_on_whether_regressors_are_stored_once():
     assert_allclose(once.replicates, each.replicates, atol=1e-10)
 
 
-def test_many_units_without_noise_keep_their_exact_values():
+def test_many_units_without_noise_keep_their_exact_values(backend):
     panel = hq.Panel.from_arrays(np.repeat([[0.1], [0.3], [0.7]], 400, axis=0) * np.ones(4))
     table = hq.quantiles(panel, tau=0.5, draws=40).tidy(interval="percentile")
     assert table["conf_low"][0] == table["conf_high"][0] == table["estimate"][0]
@@ -187,7 +188,7 @@ def test_complete_units_share_their_regressors_beside_incomplete_ones(monkeypatc
     expected = hq.quantiles(hq.Panel.from_arrays(y, x[0]), draws=40).replicates
     monkeypatch.setattr(layout, "SHARING", 0)
     panel = hq.Panel.from_arrays(y, x[0])
-    assert [group.periods is None for group in panel._groups] == [True, False]
+    assert [group.periods is None for group in panel_data(panel).groups] == [True, False]
     assert_allclose(hq.quantiles(panel, draws=40).replicates, expected, atol=1e-12)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
-from stored.make import FOLDER
+from released.stored.make import FOLDER
 
 import jaxhq as hq
 

@@ -5,103 +5,49 @@ It needs JAX's CUDA plugin and NVIDIA's compiler, and XLA's log of its sorts: se
 
 import math
 import re
-from functools import cache
-from unittest import mock
+from functools import cache, partial
 
 import jax
 import jobs
 import numpy as np
 import pytest
 import reference
-from jax.experimental import topologies
-from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import SingleDeviceSharding
 
 import jaxhq as hq
-from jaxhq.engine import accelerator, run
-from jaxhq.engine.task import Block
+from benchmarks import gpu_traffic
+from benchmarks.absent_cards import CARDS, cards, first_task, rehearse
+from benchmarks.hlo_bytes import Module
+from benchmarks.speed import SHAPES
+from jaxhq.engine import run
+from jaxhq.kernels import order
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
 
 UNITS, DRAWS, BUDGET = 50_000, 999, 2_000_000_000  # the budget binds
+RADIX = "Sort operation is compatible"
 
-# From NVIDIA's data sheets.
-CARDS = {
-    "T4": """cuda_compute_capability { major: 7 minor: 5 } core_count: 40 clock_rate_ghz: 1.59
-        device_memory_size: 16000000000 memory_bandwidth: 320000000000 l2_cache_size: 4194304
-        threads_per_core_limit: 1024 shared_memory_per_block_optin: 65536
-        shared_memory_per_core: 65536""",
-    "A100": """cuda_compute_capability { major: 8 minor: 0 } core_count: 108 clock_rate_ghz: 1.41
-        device_memory_size: 40000000000 memory_bandwidth: 1555000000000 l2_cache_size: 41943040
-        threads_per_core_limit: 2048 shared_memory_per_block_optin: 166912
-        shared_memory_per_core: 167936""",
-}
-EITHER = """fpus_per_core: 64 threads_per_warp: 32 threads_per_block_limit: 1024
-    shared_memory_per_block: 49152 registers_per_core_limit: 65536 registers_per_block_limit: 65536
-    block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535"""
-
-
-class Caught(Exception):
-    pass
+# Bytes a fit at SHAPES, from `benchmarks.gpu_traffic` in a checkout of commit 86bfb81.
+RELEASED = {"T4": [13_135, 9_999, 2_109], "A100": [16_604, 13_162, 2_647]}
 
 
 @cache
 def task_of(name):
-    """What the estimator hands to the engine for its draws, with float32 asked for."""
-
-    def catch(engine, task, draws, only=None):
-        raise Caught(task, engine.key)
-
+    """The engine and the task of the estimator's draws, with float32 asked for."""
     y, x = reference.regression(5000 if "fixed_effects" in name else UNITS, 40, 3)
     compute = hq.Compute(dtype="float32", memory=BUDGET)
-    with mock.patch.object(run.Engine, "run", catch), pytest.raises(Caught) as caught:
-        jobs.calls(y, x)[name](draws=DRAWS, compute=compute)
-    return caught.value.args
+    return first_task(partial(jobs.calls(y, x)[name], draws=DRAWS, compute=compute))
 
 
-def cards(card):
-    target = f'platform_name: "CUDA" device_description_str: "{card}"'
-    target += f" gpu_device_info {{ {CARDS[card]} {EITHER} }}"
-    found = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
-    return found.devices
+def resident_bytes(runner):
+    tiles = [work.tile for work in runner.work] if runner.plan.resident else []
+    return sum(array.nbytes for array in jax.tree.leaves([runner.steps, runner.layout, tiles]))
 
 
-def programs(name, card):
-    """Drive the real runner with shapes for arrays, and compile whatever it would run."""
-    (task, key), found = task_of(name), {}
-
-    def shapes(runner, arrays, spec=PartitionSpec()):  # noqa: B008
-        sharding = NamedSharding(runner.mesh, spec)
-        return jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(np.shape(a), np.result_type(a), sharding=sharding),
-            arrays,
-        )
-
-    def compiling(name):
-        build = getattr(accelerator, name)
-
-        def call(program, *arguments):
-            if name not in found:
-                found[name] = program.lower(*arguments).compile()
-            if name == "reduce_program":
-                raise Caught
-            return found[name].out_info
-
-        return mock.patch.object(accelerator, name, lambda *a: lambda *b: call(build(*a), *b))
-
-    with (
-        run.own_settings(None),
-        mock.patch.object(accelerator.AcceleratorRunner, "_put", shapes),
-        compiling("empty_program"),
-        compiling("fill_program"),
-        compiling("reduce_program"),
-        pytest.raises(Caught),
-    ):
-        runner = accelerator.AcceleratorRunner(task, DRAWS, BUDGET, cards(card))
-        numbers = np.arange(runner.size, dtype=np.uint32)
-        runner.run(
-            Block(key, numbers, numbers < DRAWS, None, task.totals), None, lambda share: None
-        )
-
-    resident = [runner.tiles] * runner.plan.resident + [runner.inputs]
-    return found.values(), sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(resident))
+def sort_verdicts(log):
+    """XLA's first word on each sort: whether the radix sort takes it, or why not."""
+    found = re.findall(r"Sort instruction: (\S+)\n.*\] (.*)", log)
+    return list(dict(reversed(found)).values())
 
 
 def faults(program, log, float32):
@@ -112,7 +58,7 @@ def faults(program, log, float32):
         "host": re.search(r'target="[^"]*callback| (infeed|outfeed|conditional)\(', text),
         "float64": float32 and any(re.search(r"= \(?f64", line) for line in products),
         "rounded": any(line.lower().count("highest") < 2 for line in products),
-        "sort": log.count("Sort operation is compatible") < text.count(" sort("),
+        "sort": sort_verdicts(log).count(RADIX) < text.count(" sort("),
     }
     return {name for name, fault in found.items() if fault}
 
@@ -121,7 +67,7 @@ def peak_bytes(program):
     use = program.memory_analysis()
     own = use.argument_size_in_bytes + use.output_size_in_bytes - use.alias_size_in_bytes
     # With no card at hand XLA leaves the radix sort out, so its keys and copies are added here.
-    sorts = re.findall(r"= f64\[([\d,]+)\]\S* sort\(", program.as_text())
+    sorts = re.findall(r"= [fs]64\[([\d,]+)\]\S* sort\(", program.as_text())
     radix = 4 * 8 * max((math.prod(map(int, shape.split(","))) for shape in sorts), default=0)
     return own + use.temp_size_in_bytes + radix
 
@@ -129,13 +75,63 @@ def peak_bytes(program):
 @pytest.mark.parametrize("card", CARDS)
 @pytest.mark.parametrize("name", jobs.JOBS)
 def test_an_estimators_programs_suit_the_card(name, card, capfd):
-    compiled, resident = programs(name, card)
+    # Each kind of first step compiles its redraws, for one card.
+    singular = card == "T4" and name in ("quantiles", "function")
+    programs, runner = rehearse(*task_of(name), DRAWS, card, singular)
     log = capfd.readouterr().err
     float32 = not name.startswith(("function", "conditional", "fixed_effects"))
-    assert compiled
-    for program in compiled:
-        assert not faults(program, log, float32)
-        assert resident + peak_bytes(program) <= BUDGET
+    assert ("redraw_program" in [program.name for program in programs]) == singular
+    assert programs
+    for program in programs:
+        assert not faults(program.compiled, log, float32)
+        assert resident_bytes(runner) + peak_bytes(program.compiled) <= BUDGET
+
+
+@pytest.mark.parametrize(("card", "shape"), [("A100", 0), ("T4", 2)])
+def test_a_fit_moves_at_most_half_the_bytes_of_the_first_release(card, shape):
+    """The closest case with a matrix product, and the closest with its sums written out."""
+    assert gpu_traffic.bytes_a_fit(card, *SHAPES[shape])["total"] <= RELEASED[card][shape] / 2
+
+
+@pytest.mark.parametrize(
+    ("card", "rows", "units", "radix"),
+    [
+        ("T4", 3000, 30, True),
+        ("T4", 500, 30, False),
+        ("A100", 3000, 16_384, False),
+        ("A100", 3000, 16_385, True),
+    ],
+)
+def test_a_sort_misses_the_radix_sort_only_where_xla_thinks_it_slower(
+    card, rows, units, radix, capfd
+):
+    with run.own_settings(None):
+        sharding = SingleDeviceSharding(cards(card)[0])
+        given = jax.ShapeDtypeStruct((rows, units), np.float64, sharding=sharding)
+        jax.jit(order.sort).lower(given).compile()
+    (verdict,) = sort_verdicts(capfd.readouterr().err)
+    assert verdict == RADIX if radix else "will not see an improvement" in verdict
+
+
+def test_bytes_are_counted_as_xla_counts_them_and_with_what_it_leaves_out():
+    def straight(a):
+        return jax.numpy.sort(jax.numpy.sin(a[:100]) + a[0], stable=False), a.sum(1)
+
+    def looping(a):
+        return jax.lax.fori_loop(0, 50, lambda _, b: jax.numpy.dot(b, b, precision="highest"), a)
+
+    # On a CPU the compiler gives its own figure.
+    given = np.ones((512, 512), np.float32)
+    program = jax.jit(straight).lower(given).compile()
+    expected = program.cost_analysis()["bytes accessed"]
+    assert Module(program.as_text()).accessed() == pytest.approx(expected, rel=0.01)
+
+    absent = jax.ShapeDtypeStruct(
+        given.shape, given.dtype, sharding=SingleDeviceSharding(cards("T4")[0])
+    )
+    kernels = Module(jax.jit(looping).lower(absent).compile().as_text()).kernels()
+    in_cublas = sum(size for kernel, size in kernels if kernel.kind == "custom-call")
+    assert in_cublas == 50 * 3 * given.nbytes
 
 
 def test_the_faults_are_seen_where_they_exist(capfd):

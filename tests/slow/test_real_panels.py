@@ -1,4 +1,7 @@
-"""Every real panel, prepared as its users would, against a loop of least squares."""
+"""Every real panel, prepared as its users would, against a loop of least squares.
+
+Each also gets the automatic call, and has the advice of its warnings followed.
+"""
 
 import runpy
 from pathlib import Path
@@ -7,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from samples import follow_remedies
 
 import jaxhq as hq
 
@@ -68,7 +72,20 @@ LONG = {
 }
 
 
+def assert_sound_advice(panel):
+    """The automatic call's curves do not fall, and no remedy meets an error or a circle."""
+    auto = {"correction": "auto", "resampling": "auto", "draws": 40}
+    curves = hq.quantiles(panel, **auto)
+    assert (curves.params.diff().dropna() >= 0).all(axis=None)
+    shares = hq.distribution(panel, **auto).tidy().groupby(["term", "design"])["estimate"]
+    assert (shares.diff().dropna() >= 0).all()
+    # Each shape of unit compiles anew for each scheme, which takes minutes in the largest panel.
+    starts = ["auto"] if curves.diagnostics["units"] > 20_000 else [None, "analytic", "jackknife"]
+    follow_remedies(hq.quantiles, panel, starts, tau=[0.1, 0.9], draws=40)
+
+
 def assert_agrees(panel, y, x, rows_by_unit):
+    assert_sound_advice(panel)
     fit = hq.quantiles(panel, draws=0)
     expected = {}
     for unit, rows in rows_by_unit.items():
@@ -131,9 +148,18 @@ def test_years_as_columns(shared_data):
     from jaxhq.cli.inputs import Inputs
 
     path = shared_data / "worldbank_API_NY.GDP.PCAP.KD.csv"
-    panel, _ = Inputs(str(path), "log(value) ~ period", ("Country Code",), wide="periods").load()
+    given, _ = Inputs(str(path), "log(value) ~ period", ("Country Code",), wide="periods").load()
+    panel = hq.Panel.from_frame(given["model"], given["data"], unit=given["unit"], time="period")
     plain = pd.read_csv(path, skiprows=4, index_col="Country Code").filter(regex=r"^\d{4}$").T
     assert_wide_agrees(panel, np.log(plain), pd.Series(plain.index.astype(int), plain.index))
+
+
+def test_the_study_of_fund_skill(shared_data, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["fund_skill.py", str(shared_data), str(tmp_path / "luck.png")])
+    runpy.run_path(Path(__file__).parents[2] / "examples" / "fund_skill.py", run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "219 units" in printed and "The 143 funds that survive" in printed
+    assert "only funds that chose to report" in printed and (tmp_path / "luck.png").exists()
 
 
 def test_lius_oil_study(shared_data):

@@ -7,12 +7,18 @@ import sys
 from pathlib import Path
 
 import jobs
-from stored.make import FOLDER
+import numpy as np
+import reference
+from released.stored.make import FOLDER
 
 import jaxhq as hq
 
-ENVIRONMENT = os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(Path(jobs.__file__).parent)}
-FOUR = ENVIRONMENT | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+# The children import the same jaxhq as these tests do.
+PATH = os.pathsep.join([str(Path(jobs.__file__).parent), str(Path(hq.__file__).parents[1])])
+# The jobs are tiny, so compiling takes their time, and optimising the machine code much of that.
+FLAGS = "--xla_backend_optimization_level=0"
+ENVIRONMENT = os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": PATH, "XLA_FLAGS": FLAGS}
+FOUR = ENVIRONMENT | {"XLA_FLAGS": f"{FLAGS} --xla_force_host_platform_device_count=4"}
 PYTHON = [sys.executable, "-W", "ignore"]
 
 DISTRIBUTED = """
@@ -68,4 +74,26 @@ def test_two_processes_give_the_one_device_result(tmp_path):
 
 def test_the_check_compares_every_estimator():
     command = [*PYTHON, "-m", "jaxhq", "check", "--quick"]
-    assert subprocess.check_output(command, env=FOUR, text=True).count("agrees") == 7
+    printed = subprocess.check_output(command, env=FOUR, text=True)
+    assert printed.count("agrees") == 7
+    assert printed.partition("For a report")[2].count("| 60 | 40 | 3 | 256 |") == 1
+
+
+def test_four_virtual_devices_share_each_part_and_its_redraws(tmp_path):
+    script = """
+import jax, numpy as np, reference, jaxhq as hq
+from jaxhq.engine import accelerator
+jax.set_mesh(jax.make_mesh((2,), ("data",)))
+plan = accelerator.plan
+accelerator.plan = lambda *job: plan(*job)._replace(lanes=6, part=2, tiles=[8], redraws=[5])
+y, x = reference.regression()
+x[::3, :, 2] = np.arange(24) == 5
+four = hq.Compute(devices=4)
+hq.quantiles(hq.Panel.from_arrays(y, x), tau=[0.3, 0.8], draws=43, compute=four).save("fit")
+"""
+    subprocess.run([*PYTHON, "-c", script], cwd=tmp_path, env=FOUR, check=True, timeout=600)
+    y, x = reference.regression()
+    x[::3, :, 2] = np.arange(24) == 5
+    fit, expected = hq.load(tmp_path / "fit"), reference.quantile_job(y, x, [0.3, 0.8], 43)[1]
+    np.testing.assert_allclose(fit.replicates, expected.reshape(43, -1), atol=1e-10)
+    assert fit.diagnostics["redrawn_resamples"] == reference.refits(y, x, 43)[1] > 0

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from jaxhq.data.files.archives import SMALLER
+from jaxhq.data.files.compressed import SMALLER
 from jaxhq.data.files.grid import Grid, check_size, to_columns
 from jaxhq.data.files.spelling import is_value
 from jaxhq.errors import InputError
@@ -27,7 +27,7 @@ def split(data: bytes, sep: str | None) -> Grid:
     sample = _sample(data)
     sep = sep or _find_separator(sample)
     lines = data.count(b"\n") + (not data.endswith(b"\n"))
-    cells = lines + data.count(sep.encode()) * (sep != " ")
+    cells = lines if sep == " " else lines + data.count(sep.encode())
     require_memory(2 * len(data) + 24 * cells + 64 * lines, "Reading the file", SMALLER)
     quoted = b'"' in data
     if sep == " ":
@@ -82,7 +82,9 @@ def _parse_lines(lines: list[str], sep: str) -> list[list[str]]:
 
 def _find_separator(lines: list[str]) -> str:
     """The separator that gives most rows one width, and most cells a number or a date."""
-    scores, counts, headed = {}, {}, {}
+    scores: dict[str, float] = {}
+    counts: dict[str, int] = {}  # rows of the usual width
+    headed: dict[str, bool] = {}  # whether one of those holds only words, as a header does
     for sep in "\t;|, ":
         rows = [row for row in _parse_lines(lines, sep) if len(row) > 1]
         width, counts[sep] = (Counter(map(len, rows)).most_common(1) or [(0, 0)])[0]
@@ -105,7 +107,7 @@ def _find_separator(lines: list[str]) -> str:
 
 def _split_fast(data: bytes, sep: str, width: int, quoted: bool) -> Grid:
     """Arrow splits the rows of the usual width, and hands over the few others."""
-    odd: dict[int, str] = {}
+    odd: dict[int, str] = {}  # the text of the rows of another width, by place
     refusals: list[InputError] = []
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:
@@ -135,7 +137,7 @@ def _split_fast(data: bytes, sep: str, width: int, quoted: bool) -> Grid:
             ),
         )
     except pa.ArrowInvalid:
-        raise (refusals or [_too_long()])[0] from None
+        raise (refusals[0] if refusals else _too_long()) from None
     widths = np.full(len(table) + len(odd), width, np.int32)
     if not odd:
         return Grid(table.columns, widths, sep)
@@ -145,6 +147,7 @@ def _split_fast(data: bytes, sep: str, width: int, quoted: bool) -> Grid:
     check_size(len(widths), int(widths.max()), 24)
     usual = np.ones(len(widths), bool)
     usual[places] = False
+    # The odd rows are put after the usual ones, and `order` brings each back to its place.
     order = np.where(usual, np.cumsum(usual) - 1, len(table) + np.cumsum(~usual) - 1)
     columns = []
     for position, extra in enumerate(to_columns([*rows, [""] * width])):
@@ -162,7 +165,7 @@ def _check_quotes(grid: Grid, data: bytes, lines: int) -> None:
     """A quote that is never closed swallows the rows that follow it."""
     sep = re.escape(grid.sep or ",")
     last = data[data.rfind(b"\n", 0, -1) + 1 :].decode()
-    whole = len(grid.widths) == lines
+    whole = len(grid.widths) == lines  # no row runs over several lines
     if whole and last.count('"') % 2 and re.search(rf'(^|{sep})"[^"]*$', last):
         raise InputError(f"Row {lines:,} opens a quote that is never closed. {_QUOTE_CURE}")
     if whole:

@@ -10,14 +10,15 @@ from unicodedata import normalize
 import numpy as np
 
 from jaxhq.data.files.grid import Grid, check_size, to_columns
-from jaxhq.data.files.options import Options, Table
-from jaxhq.data.files.tables import DATE, NUMBER, TEXT, tables_in
+from jaxhq.data.files.grid_to_frame import DATE, NUMBER, TEXT, tables_in
+from jaxhq.data.files.read_options import ReadOptions
+from jaxhq.data.files.table_choice import FoundTable
 from jaxhq.errors import InputError
 
 _MAX_ROWS = 2**20  # Excel's own limit
 
 
-def read_xlsx(data: bytes, options: Options) -> list[Table]:
+def read_xlsx(data: bytes, options: ReadOptions) -> list[FoundTable]:
     # openpyxl streams a sheet, and tells #DIV/0! from an empty cell; faster readers do neither.
     import openpyxl
 
@@ -33,7 +34,7 @@ def read_xlsx(data: bytes, options: Options) -> list[Table]:
     return tables
 
 
-def read_xls(data: bytes, options: Options) -> list[Table]:
+def read_xls(data: bytes, options: ReadOptions) -> list[FoundTable]:
     import xlrd
 
     book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
@@ -54,7 +55,7 @@ def read_xls(data: bytes, options: Options) -> list[Table]:
     ]
 
 
-def _sheet(name: str, source: Iterable[Sequence[object]], options: Options) -> list[Table]:
+def _sheet(name: str, source: Iterable[Sequence[object]], options: ReadOptions) -> list[FoundTable]:
     rows: list[list[str]] = []
     row_kinds: list[bytes] = []
     width = unchecked = 0
@@ -82,6 +83,7 @@ def _sheet(name: str, source: Iterable[Sequence[object]], options: Options) -> l
 
 
 def _cell(value: object) -> tuple[str, int]:
+    """A cell's text, and its kind."""
     if value is None:
         return "", TEXT
     if isinstance(value, int | float) and not isinstance(value, bool):

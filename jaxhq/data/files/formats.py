@@ -3,20 +3,26 @@
 import io
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import PurePosixPath
 from typing import NoReturn
 
-from jaxhq.data.files import archives, delimited, excel, typed
+import pandas as pd
+
+from jaxhq.data.files import compressed, delimited, excel, parquet, stata
 from jaxhq.data.files.encodings import to_utf8
-from jaxhq.data.files.options import Options, Table
-from jaxhq.data.files.tables import tables_in
+from jaxhq.data.files.grid_to_frame import tables_in
+from jaxhq.data.files.read_options import ReadOptions
+from jaxhq.data.files.table_choice import FoundTable
 from jaxhq.errors import InputError
 
 _MAX_DEPTH = 2  # a zip of gzips, or of workbooks
+_GZIP = b"\x1f\x8b"
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")  # with members, and empty
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _OLD_STATA = re.compile(rb"[\x66-\x73][\x01\x02]\x01")  # release, byte order, file type
 _UNSUPPORTED = {
     rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar": (
@@ -31,24 +37,26 @@ _UNSUPPORTED = {
 }
 
 
-def find_tables(data: bytes, options: Options, wanted: object, depth: int = 0) -> list[Table]:
+def find_tables(
+    data: bytes, options: ReadOptions, wanted: object, depth: int = 0
+) -> list[FoundTable]:
     """Every table in a file. `wanted` only spares the unpacking of other zip members."""
-    if data.startswith((b"\x1f\x8b", b"PK\x03\x04", b"PK\x05\x06")) and depth > _MAX_DEPTH:
+    if data.startswith((_GZIP, *_ZIP)) and depth > _MAX_DEPTH:
         raise InputError("The file holds archives within archives. Unpack it first.")
-    if data.startswith(b"\x1f\x8b"):
+    if data.startswith(_GZIP):
         with _reading("gzip"):
-            data = archives.gunzip(data)
+            data = compressed.gunzip(data)
         return find_tables(data, options, wanted, depth + 1)
-    if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+    if data.startswith(_ZIP):
         with _reading("zip or Excel"):
             return _zip_tables(data, options, wanted, depth)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+    if data.startswith(_OLD_EXCEL):
         with _reading("Excel", "or it has a password, "):
             return excel.read_xls(data, options)
     if data.startswith(b"<stata_dta>") or _OLD_STATA.match(data):
-        return [Table((), _reading("Stata")(partial(typed.read_stata, data, options)))]
+        return [_only_table("Stata", partial(stata.read_stata, data, options))]
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:256]):
-        return [Table((), _reading("Parquet")(partial(typed.read_parquet, data, options)))]
+        return [_only_table("Parquet", partial(parquet.read_parquet, data, options))]
     for start, message in _UNSUPPORTED.items():
         if re.match(start, data[:512], re.DOTALL):
             raise InputError(message)
@@ -58,25 +66,33 @@ def find_tables(data: bytes, options: Options, wanted: object, depth: int = 0) -
     return tables_in(delimited.split(text, options.sep), options)
 
 
-def _zip_tables(data: bytes, options: Options, wanted: object, depth: int) -> list[Table]:
+def _only_table(kind: str, read: Callable[[], pd.DataFrame]) -> FoundTable:
+    def load() -> pd.DataFrame:
+        with _reading(kind):
+            return read()
+
+    return FoundTable((), load)
+
+
+def _zip_tables(data: bytes, options: ReadOptions, wanted: object, depth: int) -> list[FoundTable]:
     archive = zipfile.ZipFile(io.BytesIO(data))
     names = set(archive.namelist())
     if "xl/workbook.bin" in names or {"mimetype", "content.xml"} <= names:
         raise InputError("Workbooks in .xlsb or .ods format are not read. Save it as .xlsx.")
     if "[Content_Types].xml" in names:
-        archives.check_members(archive.infolist(), len(data), 10)
+        compressed.check_members(archive.infolist(), len(data), copies=10)
         return excel.read_xlsx(data, options)
-    members = archives.data_members(archive)
+    members = compressed.data_members(archive)
     named = [m for m in members if wanted in (m.filename, PurePosixPath(m.filename).name)]
     members = named or members
-    archives.check_members(members, len(data), 5)
+    compressed.check_members(members, len(data), copies=5)
     tables = []
     for member in members:
         try:
-            found = find_tables(archives.unzip(archive, member), options, None, depth + 1)
+            found = find_tables(compressed.unzip(archive, member), options, None, depth + 1)
         except InputError as error:
             # A read-me that is no table must not block the data beside it.
-            found = [Table((), partial(_refuse, error), has_numbers=False)]
+            found = [FoundTable((), partial(_refuse, error), has_numbers=False)]
         name = member.filename if wanted == member.filename else PurePosixPath(member.filename).name
         for table in found:
             if len(members) > 1 or named or len(found) == 1:

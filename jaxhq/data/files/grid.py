@@ -7,11 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxhq.data.files.archives import SMALLER
+from jaxhq.data.files.compressed import SMALLER
 from jaxhq.errors import InputError
 from jaxhq.limits import require_memory
 
 MAX_COLUMNS = 100_000
+# Numbers and dates in full-width digits, as Japanese and Chinese keyboards type them.
+_WIDE_NUMBER = r"^[-+.,/:() \deE\x{2212}\x{3000}\x{ff08}-\x{ff1a}\x{ff25}\x{ff45}]+$"
+_WIDE_BYTE = 0xEF - 256  # with which each of them begins in UTF-8
 
 
 class Grid:
@@ -43,7 +46,13 @@ class Grid:
 def _trim(cells: pa.StringArray) -> pa.StringArray:
     # Most cells have no spaces, and looking at their bytes is far quicker than copying them.
     letters = np.frombuffer(cells.buffers()[2] or b"", np.int8)
-    return pc.utf8_trim_whitespace(cells) if letters.min(initial=127) <= ord(" ") else cells
+    if letters.min(initial=127) > ord(" "):
+        return cells
+    cells = pc.utf8_trim_whitespace(cells)
+    if (letters == _WIDE_BYTE).any():
+        wide = pc.match_substring_regex(cells, _WIDE_NUMBER)
+        cells = pc.replace_with_mask(cells, wide, pc.utf8_normalize(cells.filter(wide), "NFKC"))
+    return cells
 
 
 def take(column: pa.ChunkedArray, indices: np.ndarray) -> pa.ChunkedArray:

@@ -5,12 +5,13 @@ from itertools import pairwise
 
 from jaxhq.data.files.spelling import is_date, is_value, is_word
 
-Rows = list[list[str]]  # padded to one length
+CellRows = list[list[str]]  # padded to one length
 
+# A year from 1500 to 2199, alone or as yyyymm or yyyymmdd.
 _PERIOD = re.compile(r"(1[5-9]|2[01])\d\d((0[1-9]|1[0-2])([0-3]\d)?)?$")
 
 
-def value_columns(rows: Rows) -> list[int]:
+def value_columns(rows: CellRows) -> list[int]:
     """The columns that mostly hold numbers or dates, in the rows that hold any."""
     data = [row for row in rows if any(map(is_value, row))]
     return [
@@ -20,7 +21,7 @@ def value_columns(rows: Rows) -> list[int]:
     ]
 
 
-def find_header(rows: Rows) -> int | None:
+def find_header(rows: CellRows) -> int | None:
     """Which of a table's first rows names its columns; None if none does."""
     values = value_columns(rows)
     used = [j for j, cells in enumerate(zip(*rows[len(rows) // 2 :], strict=True)) if any(cells)]
@@ -62,7 +63,8 @@ def heads_periods(row: list[str]) -> bool:
     return False
 
 
-def _names_columns(row: list[str], below: Rows, values: list[int]) -> bool:
+def _names_columns(row: list[str], below: CellRows, values: list[int]) -> bool:
+    """Whether a row reads as the names of the columns `below`, of which `values` hold numbers."""
     worded = [j for j in values if is_word(row[j])]
     numbered = [j for j, cell in enumerate(row) if is_value(cell)]
     if not numbered:

@@ -7,10 +7,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxhq.data.files.archives import SMALLER
-from jaxhq.data.files.codes import Codes, NaValues
+from jaxhq.data.files.compressed import SMALLER
 from jaxhq.data.files.formats import find_tables
-from jaxhq.data.files.options import Options, check_names, choose
+from jaxhq.data.files.missing_codes import MissingCodes, NaValues
+from jaxhq.data.files.read_options import ReadOptions, check_names
+from jaxhq.data.files.table_choice import choose
 from jaxhq.errors import InputError, nearest
 from jaxhq.limits import require_memory
 
@@ -76,9 +77,12 @@ def read(
     0  NA  2001  1.5
     1  ZA  2001  NaN
     """
-    if isinstance(sep, str):
-        sep = {r"\t": "\t", "tab": "\t", r"\s+": " "}.get(sep, sep)  # as typed in a shell
-    options = Options(Codes(na_values), check_names(names), sep, decimal, encoding)
+    options = ReadOptions(MissingCodes(na_values), check_names(names), sep, decimal, encoding)
+    return read_with(path, options, table)
+
+
+def read_with(path: object, options: ReadOptions, table: int | str | None) -> pd.DataFrame:
+    """`read`, for options that are already checked."""
     file = _locate(path)
     try:
         require_memory(3 * file.stat().st_size, "Reading the file", SMALLER)

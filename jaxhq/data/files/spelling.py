@@ -3,8 +3,26 @@
 import re
 from string import ascii_lowercase
 
+from jaxhq.data.column_types import FLAGS
+
 MISSING = frozenset(
-    {"", ".", "..", "...", "…", "NA", "na", "N/A", "n/a", "#N/A", "#NA", "n.a.", "N.A.", "<NA>"}
+    {
+        "",
+        ".",
+        "..",
+        "...",
+        "…",
+        ":",
+        "NA",
+        "na",
+        "N/A",
+        "n/a",
+        "#N/A",
+        "#NA",
+        "n.a.",
+        "N.A.",
+        "<NA>",
+    }
     | {"NaN", "nan", "NAN", "-nan", "NULL", "null", "None", "\\N"}
     | {f".{letter}" for letter in ascii_lowercase}  # Stata's extended missing values
 )
@@ -24,7 +42,10 @@ def number_pattern(decimal: str) -> str:
 NUMBER = f"{number_pattern('.')}|{number_pattern(',')}"
 WITH_UNIT = r"^[-+−(]?(?:[$€£¥] ?-?[\d.,]+|[\d., ]+\x{a0}?[%$€£¥])\)?$"  # for Arrow only
 
+FLAGGED = rf"^(?:-?[\d.]+|:) {FLAGS}$"
+
 _NUMBER = re.compile(NUMBER)
+_FLAGGED = re.compile(FLAGGED)
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/.]\d\d?[-/.]\d{2,4})([ T]\d\d?:[\d:.+Z -]+)?$"
 )
@@ -32,7 +53,7 @@ _DATE = re.compile(
 
 def is_value(cell: str) -> bool:
     """A number or a date: what data rows hold and titles do not."""
-    return bool(_NUMBER.match(cell) or _DATE.match(cell))
+    return bool(_NUMBER.match(cell) or _DATE.match(cell) or _FLAGGED.match(cell))
 
 
 def is_number(cell: str) -> bool:

@@ -1,0 +1,180 @@
+"""A subcommand for each estimator."""
+
+import click
+
+import jaxhq as hq
+from jaxhq.cli import inputs, options, outputs
+from jaxhq.cli.flags import Flags
+
+
+def _subcommand(
+    name: str, summary: str, *own: options.Decorator, groups: bool = True
+) -> click.Command:
+    """The command that runs `hq.<name>`, with its `own` options beside those that all have.
+
+    Without `groups` it has no --by, and no choice of intervals.
+    """
+
+    @click.command(name.replace("_", "-"), help=summary)
+    @options.together(
+        inputs.options,
+        inputs.by if groups else options.together(),
+        options.terms,
+        *own,
+        options.bootstrap,
+        options.checkpoint,
+        outputs.options if groups else outputs.plain_options,
+    )
+    def command(**values: object) -> None:
+        flags = Flags(values)
+        source, wanted = flags.take(inputs.Inputs), flags.take(outputs.Outputs)
+        other = flags.given.get("characteristics")
+        files = [source.file, source.regressors, other, flags.given.get("checkpoint")]
+        wanted.check(files, grouped=source.by is not None, bootstrap=flags.given.get("draws") != 0)
+        arguments = flags.arguments()
+        model, table = source.load()
+        if not groups:
+            del model["by"]
+        if "hypothesis" in arguments:  # --null, where the estimator takes it and not the table
+            arguments["null"] = arguments.pop("hypothesis")
+        if name == "conditional_quantiles":
+            arguments["characteristics"] = source.read_other(other) if other else table
+        wanted.deliver(getattr(hq, name)(**model, **arguments))
+
+    return command
+
+
+# The options that quantiles, distribution and moments share.
+_OF_ESTIMATES = (
+    inputs.estimates,
+    options.design,
+    options.auto,
+    options.correction,
+    options.first_step,
+    options.auto_resampling,
+    options.resampling,
+)
+
+COMMANDS = [
+    _subcommand(
+        "quantiles",
+        """Quantiles across units of each unit's own coefficients.
+
+        \b
+        jaxhq quantiles growth.csv "gdp ~ capital + labour" --unit country --time year --auto
+        jaxhq quantiles returns.csv "I(value - RF) ~ MktRF" --regressors factors.csv
+        jaxhq quantiles gdp.csv "diff(log(value)) ~ 1" --wide periods --unit country
+        """,
+        options.tau,
+        options.method,
+        outputs.spread,
+        *_OF_ESTIMATES,
+        options.rearrange,
+    ),
+    _subcommand(
+        "distribution",
+        """The share of units whose coefficient is at most each point.
+
+        \b
+        jaxhq distribution funds.csv "ret ~ market" --unit fund --time month --at 0
+        """,
+        options.at,
+        *_OF_ESTIMATES,
+        options.rearrange,
+    ),
+    _subcommand(
+        "moments",
+        """The mean and the variance of the coefficients across units.
+
+        \b
+        jaxhq moments alphas.csv --estimates alpha --std-errors se --auto
+        """,
+        *_OF_ESTIMATES,
+    ),
+    _subcommand(
+        "conditional_quantiles",
+        """Quantiles of the unit coefficients, given the units' characteristics.
+
+        \b
+        jaxhq conditional-quantiles states.csv "y ~ x" --unit state --given "C(region)"
+        """,
+        click.option("--given", required=True, help='Characteristics, as "size + age".'),
+        click.option("--characteristics", metavar="FILE", help="A table by unit, if not in FILE."),
+        options.tau,
+        outputs.spread,
+        inputs.estimates,
+        options.first_step,
+        options.only_auto_resampling,
+        options.resampling,
+    ),
+    _subcommand(
+        "rank_coefficients",
+        """The coefficients of the unit at each rank of the fitted outcome.
+
+        \b
+        jaxhq rank-coefficients oil.dta "y ~ oil" --unit country --x-star oil=0 --sets sets.csv
+        """,
+        options.tau,
+        outputs.spread,
+        options.x_star,
+        click.option(
+            "--bootstrap", type=click.Choice(["units", "exponential"]), help="[default: units]"
+        ),
+        click.option("--m", type=int, help="Units a draw. [default: all]"),
+        click.option(
+            "--sets", metavar="FILE", help="Write the joint confidence sets, as --out does."
+        ),
+    ),
+    _subcommand(
+        "fe_quantreg",
+        """Quantile regression of the outcome, with unit fixed effects.
+
+        \b
+        jaxhq fe-quantreg growth.csv "gdp ~ capital" --unit country --tau 0.25,0.5,0.75
+        """,
+        options.tau,
+        click.option(
+            "--bootstrap", type=click.Choice(["units", "time", "both"]), help="[default: units]"
+        ),
+        click.option("--correction", type=click.Choice(["jackknife"]), help="Remove the bias."),
+        options.resampling,
+        outputs.spread,
+    ),
+    _subcommand(
+        "luck",
+        """Test whether the best and worst units are beyond what luck gives.
+
+        \b
+        jaxhq luck funds.csv "ret ~ market" --unit fund --time month --terms Intercept
+        """,
+        click.option(
+            "--tau", type=options.NumberList(), help="Levels. [default: far into the tails]"
+        ),
+        click.option(
+            "--null",
+            "hypothesis",
+            metavar="NUMBER|mean",
+            callback=options.number_or_word,
+            help="The coefficient with no skill; mean tests that all share one. [default: 0]",
+        ),
+        options.only_auto_resampling,
+        options.resampling,
+        outputs.uniform,
+        groups=False,
+    ),
+    _subcommand(
+        "shrink",
+        """Each unit's shrunk coefficient, with its interval and its q-value.
+
+        \b
+        jaxhq shrink funds.csv "ret ~ market" --unit fund --time month --out alphas.csv
+        """,
+        click.option(
+            "--null", "hypothesis", type=float, help="The value that q tests. [default: 0]"
+        ),
+        inputs.estimates,
+        options.only_auto_resampling,
+        options.resampling,
+        groups=False,
+    ),
+]

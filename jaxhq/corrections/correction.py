@@ -1,0 +1,100 @@
+"""What a correction is asked, and what it gives back."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhq.advice import Check
+from jaxhq.bootstrap import shared_error
+from jaxhq.bootstrap.job import Job
+from jaxhq.bootstrap.resampling import Resampling, check_plug_in
+from jaxhq.deconvolution import Deconvolved
+from jaxhq.diagnostics.bias import Bias
+from jaxhq.diagnostics.correlation import Alternative
+from jaxhq.diagnostics.resolution import Resolution
+from jaxhq.errors import InputError
+from jaxhq.statistics.statistic import Statistic
+
+
+class Request(NamedTuple):
+    """What a call asks of a correction, as known before any unit is fitted."""
+
+    designs: tuple[str, ...]
+    designs_stated: bool  # False where the user left the designs to the package
+    draws: int
+    raw_data: bool  # False for `hq.Estimates`
+    first_step: str  # its name
+    resampling: Resampling
+
+    def stochastic_only(self, subject: str, cure: str) -> tuple[str, ...]:
+        """The designs of a method, named by `subject`, that has no deterministic one."""
+        if self.designs_stated and "deterministic" in self.designs:
+            raise InputError(
+                f"{subject} supports the stochastic design only. For the deterministic one use "
+                f"{cure}."
+            )
+        return ("stochastic",)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Corrected:
+    """Q corrected statistics for each of M terms."""
+
+    estimate: np.ndarray  # (M, Q)
+    bias: Bias | None  # what is left of it; None where the standard errors allow for it
+    replicates: Mapping[str, np.ndarray] = field(default_factory=dict)  # (B, M, Q) by design
+    # (M, Q) by design. Without them, the standard errors are the replicates' spread.
+    std_errors: Mapping[str, np.ndarray] = field(default_factory=dict)
+    interval: str = "symmetric"  # the default kind
+    notes: Sequence[str] = ()  # for the summary
+    checks: Sequence[Check] = ()  # the correction's own
+    facts: Mapping[str, np.ndarray] = field(default_factory=dict)  # (M,) each, for the diagnostics
+    # The rest are for a correction that estimates the coefficients' whole law.
+    density: np.ndarray | None = None  # (M, 2, P) points, and the density at each
+    answers: Sequence[Deconvolved] = ()  # (M,)
+    resolution: Resolution | None = None
+    with_dependence: Alternative | None = None
+
+
+class Correction(ABC):
+    name: str | None
+    title: str  # in a sentence
+    needs_halves = False  # whether each half of a unit's periods is fitted too
+    draws_periods = True  # False where the scheme only says which dependence to allow for
+    supports_blocks = True
+
+    def designs(self, request: Request) -> tuple[str, ...]:
+        """The designs to report. It refuses a request that the correction does not support."""
+        check_plug_in(request.resampling, request.draws)
+        if request.draws and not request.raw_data:
+            return request.stochastic_only("A bootstrap of hq.Estimates", "draws=0, or raw data")
+        return request.designs
+
+    def accepts(self, request: Request) -> bool:
+        try:
+            self.designs(request)
+        except InputError:
+            return False
+        return True
+
+    @abstractmethod
+    def correct(self, job: Job, statistic: Statistic) -> Corrected:
+        """The estimate, with replicates if the job has draws, and else standard errors."""
+
+    def with_time_effects(self, job: Job, statistic: Statistic, corrected: Corrected) -> Corrected:
+        """Add the error in the job's time effects, as it moves the plain statistic."""
+        moves = np.stack([statistic.moves(job, term) for term in range(len(job.fits.terms))])
+        shifts = shared_error.shifts(job.engine, moves, job.draws)
+        errors = corrected.std_errors.items()
+        return replace(
+            corrected,
+            replicates={design: rows + shifts for design, rows in corrected.replicates.items()},
+            std_errors={design: shared_error.widened(own, moves) for design, own in errors},
+        )
+
+    def joined(self, jobs: list[Job], groups: list[Corrected], of_periods: bool) -> list[Corrected]:
+        """The results of several groups, with joint replicates. The engine's draws are already."""
+        return groups

@@ -1,0 +1,148 @@
+"""What a `Panel` and `Estimates` hold, on types that the package may use and users never see."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxhq.data.layout import Group, group_rows
+from jaxhq.data.rows import Rows, common_regressors
+
+
+@dataclass(frozen=True)
+class PanelData:
+    """N units on a calendar of C periods, with K terms."""
+
+    units: pd.Index  # (N,) labels, sorted
+    periods: pd.Index  # (C,) in time order
+    outcome: str
+    terms: tuple[str, ...]  # (K,)
+    lengths: np.ndarray  # (N,) complete rows; 0 for a unit that has none
+    groups: tuple[Group, ...]  # the rows of the units that have any
+    common_x: np.ndarray | None  # (C, K), if every unit has the same regressors
+    rows_left_out: int  # for a missing value
+    min_periods: int  # a unit with fewer complete rows is to be left out
+    time_effects: bool = False  # whether the model has an effect for each period
+    barred: np.ndarray | None = None  # (N,) units to leave out, as another group cannot fit them
+    # Least squares works on rows that are weighted and have their time effects taken off. Such a
+    # panel holds the one that it came from here.
+    as_given: "PanelData | None" = None
+    reading: str = ""  # how the periods were read, for the summary
+    as_dated: np.ndarray | None = None  # as in `Rows`, for the digest
+
+    @classmethod
+    def from_rows(cls, rows: Rows, min_periods: int) -> "PanelData":
+        edges = np.searchsorted(rows.unit, np.arange(len(rows.units) + 1, dtype=rows.unit.dtype))
+        lengths = np.diff(edges)
+        present = np.flatnonzero(lengths)
+        common_x = common_regressors(rows)
+        own_x = rows.x if common_x is None else None
+        calendar = len(rows.periods)
+        groups = group_rows(lengths[present], rows.period, rows.y, own_x, calendar, rows.weights)
+        return cls(
+            units=rows.units,
+            periods=rows.periods,
+            outcome=rows.outcome,
+            terms=rows.terms,
+            lengths=lengths,
+            groups=tuple(group._replace(units=present[group.units]) for group in groups),
+            common_x=common_x,
+            rows_left_out=rows.left_out,
+            min_periods=min_periods,
+            time_effects=rows.time_effects,
+            reading=rows.reading,
+            as_dated=rows.as_dated,
+        )
+
+    def rows(self) -> Rows:
+        """The panel in long form again."""
+        unit = np.concatenate([group.units.repeat(group.lengths) for group in self.groups])
+        order = np.argsort(unit, kind="stable")
+
+        def long(padded: Callable[[Group], np.ndarray | None]) -> np.ndarray:
+            return np.concatenate([np.asarray(padded(g))[g.observed] for g in self.groups])[order]
+
+        return Rows(
+            units=self.units,
+            periods=self.periods,
+            outcome=self.outcome,
+            terms=self.terms,
+            unit=unit[order].astype(np.int32),
+            period=long(lambda group: group.places_in_calendar),
+            y=long(lambda group: group.y),
+            x=long(lambda group: group.x) if self.common_x is None else self.common_x,
+            common=self.common_x is not None,
+            left_out=self.rows_left_out,
+            weights=long(lambda group: group.weights) if self.has_weights else None,
+            time_effects=self.time_effects,
+            reading=self.reading,
+        )
+
+    def describe(self, terms: Sequence[str]) -> str:
+        """The regression on these `terms`, in words."""
+        words = f"{self.outcome} on {', '.join(terms)}"
+        if self.time_effects:
+            words += " and time effects"
+        return f"{words}, weighted" if self.has_weights else words
+
+    @property
+    def has_weights(self) -> bool:
+        return any(group.weights is not None for group in self.groups)
+
+    def weighted(self) -> "PanelData":
+        """With each row times the root of its weight, so that plain least squares is weighted."""
+        if not self.has_weights or self.as_given is not None:
+            return self
+        groups = []
+        for group in self.groups:
+            roots = np.sqrt(np.asarray(group.weights))
+            x = self.regressors(group) * roots[..., None]
+            groups.append(group._replace(y=group.y * roots, x=x))
+        return replace(self, groups=tuple(groups), common_x=None, as_given=self)
+
+    @property
+    def of_means(self) -> bool:
+        """Whether the one regressor is a constant."""
+        if self.common_x is None or len(self.terms) > 1:
+            return False
+        used = np.zeros(len(self.common_x), bool)
+        for group in self.groups:
+            if group.periods is None:
+                used[:] = True
+            else:
+                used[group.periods[group.observed]] = True
+        return len(np.unique(self.common_x[used])) == 1
+
+    def regressors(self, group: Group) -> np.ndarray:
+        """A group's regressors (n, T, K), or (1, T, K) where its units have the very same."""
+        if group.x is not None:
+            return group.x
+        assert self.common_x is not None
+        if group.periods is None:
+            return self.common_x[None]
+        regressors: np.ndarray = self.common_x[group.periods] * group.observed[..., None]
+        return regressors
+
+    def thinned(self, kept: np.ndarray, most: int) -> "PanelData":
+        """The panel of `most` evenly spaced units, or all, among those that are `kept` (N,)."""
+        places = np.flatnonzero(kept)
+        places = places[np.linspace(0, len(places) - 1, min(most, len(places))).round().astype(int)]
+        renumbered = np.full(len(kept), -1)
+        renumbered[places] = np.arange(len(places))
+        parts = (group.select(renumbered[group.units] >= 0) for group in self.groups)
+        groups = [part._replace(units=renumbered[part.units]) for part in parts if len(part.units)]
+        units, lengths = self.units[places], self.lengths[places]
+        return replace(
+            self, units=units, lengths=lengths, groups=tuple(groups), barred=None, as_dated=None
+        )
+
+
+@dataclass(frozen=True)
+class EstimatesData:
+    """M estimates for each of N units."""
+
+    units: pd.Index  # (N,) labels, sorted
+    terms: tuple[str, ...]  # (M,)
+    values: np.ndarray  # (N, M); NaN where missing
+    std_errors: np.ndarray  # (N, M)

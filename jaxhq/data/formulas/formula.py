@@ -1,0 +1,223 @@
+"""A formula's text as terms and factors.
+
+Column names are swapped for tokens before anything is parsed. So any name works, and no text from
+the data reaches Python's evaluator.
+"""
+
+import itertools
+import keyword
+import re
+from dataclasses import dataclass
+
+from jaxhq.data.formulas.habits import function_hint, operator_hint
+from jaxhq.data.user_table import find_column, same_but_for_case
+from jaxhq.errors import InputError, warn
+
+TOKEN = re.compile(r"_col([0-9]+)_")
+_OWN_NAMES = ("Treatment", "Sum", "Helmert", "Diff", "Poly", "int", "float", "str", "bool")
+_STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+# A column in backticks or in Q(), a string, or a bare name, which may be a call or a keyword.
+_PIECE = re.compile(
+    rf"`(?P<quoted>[^`]*)`|\bQ\(\s*(?P<q>{_STRING})\s*\)|{_STRING}"
+    r"|(?<![\w.])(?P<name>[^\W\d][\w.]*)(?P<call>(?=\s*(?:\(|=(?!=))))?"
+)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Each factor is a Python expression in which the token _col3_ stands for `names[3]`."""
+
+    names: list[str]
+    outcome: str | None
+    terms: tuple[tuple[str, ...], ...]  # each a product of factors; () is the intercept
+    effects: str | None = None  # the column after a |, each of whose values has an effect
+
+    @classmethod
+    def of_all(cls, names: list[str]) -> "Formula":
+        """An intercept and every column."""
+        return cls(names, None, ((), *((f"_col{i}_",) for i in range(len(names)))))
+
+    @property
+    def factors(self) -> list[str]:
+        """Those of the right-hand side, each once."""
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that the right-hand side uses, each once."""
+        tokens = (match[0] for factor in self.factors for match in TOKEN.finditer(factor))
+        return list(dict.fromkeys(map(self.spell, tokens)))
+
+    def spell(self, expression: str) -> str:
+        """An expression with the columns' own names."""
+        return TOKEN.sub(lambda match: self.names[int(match[1])], expression)
+
+
+def parse(text: object, names: list[str], *, outcome: bool) -> Formula:
+    """Parse "y ~ x", or only a right-hand side, over the columns `names`."""
+    example = '"y ~ x1 + x2"' if outcome else '"x1 + x2"'
+    if not isinstance(text, str):
+        raise InputError(f"The formula must be text such as {example}, not {type(text).__name__}.")
+    code, names = _tokenise(text, names)
+    code, effects = _split_effects(code, text, allowed=outcome)
+    left, tilde, right = _outermost(code).rpartition("~")
+    if outcome and not left.strip():
+        raise InputError(f"The formula {text!r} needs an outcome and a ~, as in {example}.")
+    if "~" in left or (left.strip() and not outcome):
+        wanted = "one ~" if outcome else "only a right-hand side"
+        raise InputError(f"The formula {text!r} must have {wanted}, as in {example}.")
+    # Formula algebra would read each of these, in silence, as something else.
+    if re.search(r"[-+*/:^]", left):
+        raise InputError(
+            f"The formula {text!r} must have one outcome. Fit several one at a time, and put "
+            "arithmetic inside I(), as in I(y - rf)."
+        )
+    if re.search(r"(_col[0-9]+_|#)\s*(\*\*|\^)", right):
+        raise InputError(f"In {text!r}, write a power inside I(), as in I(x**2).")
+    written = code[len(left + tilde) :]  # the right side, with nothing blanked
+    if re.search(r"/\s*[0-9.]", right):
+        raise InputError(f"In {text!r}, put a division inside I(), as in I(x / 100).")
+    formula = Formula(names, None, _terms(written, text))
+    _check_products(written, right, text)
+    if not right.strip() or not formula.terms:
+        raise InputError(
+            f"The formula {text!r} has no terms. For a mean alone, its right side is 1."
+        )
+    for match in re.finditer(r"-\s*(_col[0-9]+_|[\w.]*#+)", right):
+        if written.count(token := written[slice(*match.span(1))]) == 1:
+            raise InputError(
+                f"In {text!r}, the minus sign removes the term {formula.spell(token)!r}, which is "
+                "not there. To subtract, write I(a - b)."
+            )
+    if not outcome:
+        return formula
+    outcomes = [term for term in _terms(code[: len(left)], text) if term]
+    if len(outcomes) != 1 or len(outcomes[0]) != 1:
+        raise InputError(f"The formula {text!r} must have one outcome, as in {example}.")
+    return Formula(names, outcomes[0][0], formula.terms, effects and formula.spell(effects))
+
+
+def _check_products(written: str, blanked: str, text: str) -> None:
+    """A formula's algebra takes x:x as x, and a/b as a + a:b. `blanked` is `_outermost`'s."""
+    if not re.search("[:*/]", blanked):
+        return
+    operand = re.compile(r"[\w.]*#+|_col[0-9]+_")
+    factors = [
+        written[slice(*found.span())].replace(" ", "") for found in operand.finditer(blanked)
+    ]
+    for factor, found in zip(factors, operand.finditer(blanked), strict=True):
+        if re.match(r"\s*/", blanked[found.end() :]) and not factor.startswith("C("):
+            warn(f"In {text!r}, a/b is read as a + a:b. For a ratio, write I(a / b).")
+    if len(set(factors)) == len(factors):
+        return
+    # With a name for each place in which a factor stands, the algebra merges none.
+    places = itertools.count()
+    apart = _terms(operand.sub(lambda _: f" _col{next(places)}_ ", blanked), text)
+    if any(len({factors[int(token[4:-1])] for token in term}) < len(term) for term in apart):
+        cause = f"In {text!r}, a term's product with itself"
+        if "(" not in blanked:
+            raise InputError(f"{cause} would be that term. For a square, write I(x**2).")
+        warn(f"{cause} is read as that term. For a square, write I(x**2).")
+
+
+def _split_effects(code: str, text: str, *, allowed: bool) -> tuple[str, str | None]:
+    """The code before any |, and the token of the column after it."""
+    before, bar, _ = _outermost(code).partition("|")
+    if not bar:
+        return code, None
+    effects = code[len(before) + 1 :].strip()
+    if not allowed:
+        raise InputError(
+            f"The formula {text!r} has a | part. Time effects require a long table and an "
+            'outcome, as in "y ~ x | year".'
+        )
+    if "~" not in before or not TOKEN.fullmatch(effects):
+        raise InputError(
+            f'In {text!r}, the | part must be the column of periods alone, as in "y ~ x | year". '
+            "Each unit already has its own intercept, and instruments are not supported."
+        )
+    return code[: len(before)], effects
+
+
+def _tokenise(text: str, names: list[str]) -> tuple[str, list[str]]:
+    """The formula with a token in place of each column's name, and the names in the case typed."""
+    places = {name: place for place, name in enumerate(names)}
+    typed = list(names)
+    bare = re.sub(rf"`[^`]*`|{_STRING}", "``", text)
+    for name in names:
+        spaced = name in bare and re.fullmatch(r"[^\W\d][\w.]*(?:(?:-| +)[\w.]+)+", name)
+        if spaced and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+            raise InputError(f"In a formula, write the column {name!r} in backticks: `{name}`.")
+
+    def token(name: str) -> str:
+        place = places[find_column(name, names)]
+        if same_but_for_case(name.swapcase(), names) == names[place]:  # so no other column fits
+            typed[place] = name
+        return f"_col{place}_"
+
+    def swap(match: re.Match[str]) -> str:
+        quoted = match["quoted"] if match["q"] is None else match["q"][1:-1]
+        if quoted is not None:
+            return token(quoted)
+        if (name := match["name"]) is None:
+            return match[0]
+        is_call = match["call"] is not None
+        if name in places and not is_call:
+            return token(name)
+        root, dot, rest = name.partition(".")
+        if dot and root in ("np", "contr"):
+            return name
+        if dot and not is_call and same_but_for_case(name, names):
+            return token(name)
+        if not is_call and same_but_for_case(rest, names) and (hint := operator_hint(name)):
+            raise InputError(f"{name!r} is Stata's spelling. {hint}")
+        if dot and same_but_for_case(root, names):
+            return f"{token(root)}.{rest}"
+        if is_call and not name.isidentifier() and (hint := function_hint(name)):
+            raise InputError(f"{name!r} is R's spelling. {hint}")
+        return name if is_call or keyword.iskeyword(name) or name in _OWN_NAMES else token(name)
+
+    return _PIECE.sub(swap, text), typed
+
+
+def _outermost(code: str) -> str:
+    """The formula's own algebra: `code` with its strings and its calls' arguments blanked.
+
+    Each blanked character of a call becomes a #, so every place stays as it is in `code`.
+    """
+    code = re.sub(_STRING, lambda match: "'" * len(match[0]), code)
+    inside: list[bool] = []  # for each open bracket: whether it is Python's, and not a grouping
+    shown = []
+    for i, char in enumerate(code):
+        if char in "([{":
+            inside.append(char != "(" or bool(re.search(r"\w\s*$", code[max(i - 9, 0) : i])))
+        shown.append("#" if any(inside) else char)
+        if char in ")]}" and inside:
+            inside.pop()
+    return "".join(shown)
+
+
+def _terms(code: str, text: str) -> tuple[tuple[str, ...], ...]:
+    plain = [part.strip() for part in code.split("+")]
+    if all(TOKEN.fullmatch(part) or part == "1" for part in plain):  # spares a slow import
+        return ((), *((part,) for part in dict.fromkeys(plain) if part != "1"))
+
+    import formulaic
+    from formulaic.errors import FormulaicError
+
+    if re.search(r"(?<![\w.)#])\.(?![\w.])", _outermost(code)):
+        raise InputError(f"In {text!r}, list the regressors: a dot does not stand for them.")
+    try:
+        terms = [tuple(f.expr for f in term.factors) for term in formulaic.Formula(code)]
+    except (FormulaicError, SyntaxError, ValueError, AttributeError) as error:
+        reason = TOKEN.sub("...", str(getattr(error, "msg", error)).partition("\n")[0]).rstrip(".")
+        raise InputError(
+            f"The formula {text!r} cannot be read: {reason}. Check its brackets and operators, "
+            "and put unusual column names in backticks."
+        ) from None
+    for term in terms:
+        if term != ("1",) and not all(TOKEN.search(factor) for factor in term):
+            raise InputError(
+                f"In {text!r}, each term must use a column. To rescale one, write I(2 * x)."
+            )
+    return tuple(() if term == ("1",) else term for term in terms)

@@ -1,0 +1,1 @@
+"""What period a label names, the periods' order, and the steps between them."""

@@ -1,0 +1,100 @@
+"""Estimates along a curve, with their errors in both designs."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhq.errors import check_choice
+from jaxhq.kernels.roots import symmetric_root
+
+DESIGNS = ("stochastic", "deterministic")
+# Longer curves are computed at this many knots, and interpolated.
+MOST_KNOTS = 200
+
+
+class Sources(NamedTuple):
+    """The parts of the errors at M knots that another group's curve may share."""
+
+    bins: np.ndarray  # (N,) each unit's
+    by_bin: np.ndarray  # (B, M) from drawing one unit of a bin
+    by_period: np.ndarray  # (M, T) from each period's common shock; (M, 0) if none is allowed for
+
+
+@dataclass(frozen=True)
+class Deconvolved:
+    """Q estimates. The 95% interval is the estimate ± 1.96 standard errors.
+
+    The stochastic design's target is the population's law. The deterministic design's is the
+    true coefficients of the units at hand.
+    """
+
+    estimate: np.ndarray  # (Q,)
+    std_errors: dict[str, np.ndarray]  # (Q,) by design
+    unresolved: dict[
+        str, np.ndarray
+    ]  # (Q,) by design: True where the interval is not to be trusted
+    covariances: dict[
+        str, np.ndarray
+    ]  # (M, M) by design, at the knots; only their correlation is used
+    places: np.ndarray  # (Q,) among the knots: 2.5 is halfway from the third to the fourth
+    sources: Sources  # on the scale of `covariances`
+
+    def spreads(self, design: str) -> np.ndarray:
+        """(M,) at the knots, on the scale of `covariances`."""
+        return np.asarray(np.sqrt(np.diag(self.covariances[design]).clip(1e-300)))
+
+    def correlation(self, design: str) -> np.ndarray:
+        """(M, M) of the errors at the knots."""
+        bounds = np.outer(self.spreads(design), self.spreads(design))
+        correlation: np.ndarray = self.covariances[design].clip(-bounds, bounds) / bounds
+        np.fill_diagonal(correlation, 1)
+        return correlation
+
+    def deviations(self, design: str, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """(draws, Q) normal replicates of the error, correlated along the curve."""
+        check_choice("design", design, DESIGNS)
+        root = symmetric_root(self.correlation(design))
+        return self.from_normals(design, rng.standard_normal((draws, len(root))), root)
+
+    def from_normals(self, design: str, normals: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """(draws, Q) replicates, where `normals` (draws, J) times `root` (J, M) are the knots'."""
+        at_knots = normals @ root
+        left = self.places.astype(int)
+        right, share = np.minimum(left + 1, root.shape[1] - 1), self.places - left
+        products = root.T @ root
+        variances = (
+            (1 - share) ** 2 * products[left, left]
+            + 2 * share * (1 - share) * products[left, right]
+            + share**2 * products[right, right]
+        )
+        scale = self.std_errors[design] / np.sqrt(variances.clip(1e-12))
+        replicates = at_knots[:, left] * ((1 - share) * scale)
+        replicates += at_knots[:, right] * (share * scale)
+        return np.asarray(replicates)
+
+    def between_knots(self, places: np.ndarray) -> "Deconvolved":
+        """This curve, whose entries are knots, interpolated at `places` (Q,)."""
+        knots = np.arange(len(self.estimate))
+
+        def along(values: np.ndarray) -> np.ndarray:
+            return np.asarray(np.interp(places, knots, values))
+
+        return Deconvolved(
+            estimate=along(self.estimate),
+            std_errors={design: along(errors) for design, errors in self.std_errors.items()},
+            unresolved={design: along(flags) > 0 for design, flags in self.unresolved.items()},
+            covariances=self.covariances,
+            places=places,
+            sources=self.sources,
+        )
+
+
+def knots_for(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rising knots (M,) among `positions` (Q,), and each position's place (Q,) among them."""
+    knots = np.unique(positions)
+    if len(knots) > MOST_KNOTS:
+        # A curve bends most at its ends, so knots crowd there.
+        shares = (1 - np.cos(np.linspace(0, np.pi, MOST_KNOTS))) / 2
+        knots = np.unique(knots[np.rint(shares * (len(knots) - 1)).astype(int)])
+    return knots, np.interp(positions, knots, np.arange(len(knots)))

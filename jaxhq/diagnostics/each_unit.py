@@ -1,0 +1,59 @@
+"""Checks for the methods that judge each unit by its own estimate and standard error."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhq.advice import Check, spell
+from jaxhq.bootstrap.job import Job
+from jaxhq.diagnostics.correlation import dependence_check
+from jaxhq.diagnostics.exposure import MISSED_VARIANCE, named
+from jaxhq.errors import some
+
+# Noise whose variance is understated by this share raises p-values near 0.01 by a third.
+MISSED_NOISE = 0.1
+# From this share of common noise, a false discovery rate of 0.1 is exceeded in simulations.
+MOST_SHARED = 0.35
+
+
+class Spreads(NamedTuple):
+    """Each is (M, N)."""
+
+    noise: np.ndarray  # the standard errors of the units' own estimates
+    means: np.ndarray  # of their posteriors
+    posterior: np.ndarray  # standard deviations
+
+
+def left_out(job: Job, own: Spreads, other: Spreads, *, common: bool, serial: bool) -> Check:
+    """Whether the `other` results, which allow for more dependence, differ from the call's own."""
+    errors = ((other.means - own.means) ** 2 + other.posterior**2) / own.posterior**2
+    noise = np.median(other.noise / own.noise, axis=1) ** 2
+    flagged = (np.median(errors, axis=1) > 1 + MISSED_VARIANCE) | (noise > 1 + MISSED_NOISE)
+    return dependence_check(job, flagged, common=common, serial=serial)
+
+
+def discoveries_under_shocks(job: Job) -> list[Check]:
+    """A shock that moves all units together makes many false discoveries at once, or none."""
+    if job.dependence is None or not (shared := job.dependence.shared).any():
+        return []
+    name = "discoveries_under_shocks"
+    if not (flagged := shared > MOST_SHARED).any():
+        message = "Under common shocks, the share of false discoveries varies more between samples."
+        return [Check(name, False, message)]
+    message = (
+        f"Common shocks make up {shared.max():.0%} of the noise in {named(job.fits.terms, flagged)}"
+        ", so the share of false discoveries can be well above the q-value. Put the shocks in the "
+        'model, as factor returns or as time effects ("y ~ x | year").'
+    )
+    return [Check(name, True, message)]
+
+
+def lagged_outcome(job: Job) -> list[Check]:
+    if job.unit_bias is None:
+        return []
+    message = (
+        f"A lagged outcome ({some(job.unit_bias.lagged)}) biases each unit's own estimates and t "
+        "statistics, and this method does not allow for that. Leave it out of the model, or use "
+        f"hq.quantiles with {spell({'correction': 'jackknife'})}."
+    )
+    return [Check("lagged_outcome", True, message)]

@@ -1,0 +1,42 @@
+"""The yardstick of the checks: a fault matters as far as it is large beside a standard error."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhq.errors import counted, some
+
+# Like a bias of `advice.BIAS`, this takes a 95% interval down to about 90%.
+MISSED_VARIANCE = 0.4  # as a share of the variance that the interval allows for
+# Drawing both units and periods counts the noise twice, and so leaves room for more bias.
+BIAS_IF_TWICE = 0.85
+
+StdErrors = Mapping[str, np.ndarray]  # (M, Q) by design
+
+
+class Places(NamedTuple):
+    """Where each of a job's results lies."""
+
+    terms: Sequence[str]  # (M,)
+    axis: str  # such as "tau"
+    points: np.ndarray  # (M, Q)
+
+    def describe(self, flagged: np.ndarray) -> str:
+        """The results that are `flagged` (M, Q), for a message: "for 'x' at tau=0.1"."""
+        cells = np.argwhere(flagged)
+        term, place = cells[0]
+        point = self.points[term, place]
+        where = f"in its {point}" if isinstance(point, str) else f"near {self.axis}={point:.3g}"
+        others = f" and at {counted(len(cells) - 1, 'more place')}" if len(cells) > 1 else ""
+        return f"for {self.terms[term]!r} {where}{others}"
+
+
+def in_std_errors(size: np.ndarray, std_errors: np.ndarray) -> np.ndarray:
+    """Each term's largest ratio (M,) of `size` (M, Q) to a standard error that is not zero."""
+    return np.asarray((size / np.where(std_errors > 1e-9 * size, std_errors, np.inf)).max(1))
+
+
+def named(terms: Sequence[str], flagged: np.ndarray) -> str:
+    """The terms that are `flagged` (M,), for a message."""
+    return some(term for term, flag in zip(terms, flagged, strict=True) if flag)

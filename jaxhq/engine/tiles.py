@@ -1,0 +1,46 @@
+"""Cut units and draws into parts of one size, so that one compiled program does for all."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhq.kernels.units import UnitGroup
+
+
+class Tile(NamedTuple):
+    group: UnitGroup
+    real: int  # its units before the filler
+
+
+def tiles_of(group: UnitGroup, size: int) -> list[Tile]:
+    """A group in tiles of `size` units. The last is filled up with copies that are not live."""
+    tiles = []
+    for start in range(0, group.size, size):
+        real = min(size, group.size - start)
+        units = group.units.select(slice(start, start + size))
+        if real < size:
+            units = units.select(np.arange(size).clip(max=real - 1))
+            units = units._replace(live=units.live & (np.arange(size) < real))
+        tiles.append(Tile(UnitGroup(units, group.shared), real))
+    return tiles
+
+
+def even_split(total: int, most: int, multiple: int = 1) -> int:
+    """The size, up to `most`, of the fewest equal parts that cover `total`.
+
+    It is a multiple of `multiple` unless `most` is smaller than that.
+    """
+    if most < multiple:
+        multiple = 1
+    parts = ceiling(total, most // multiple * multiple)
+    return ceiling(total, parts * multiple) * multiple
+
+
+def ceiling(total: int, parts: int) -> int:
+    """`total` / `parts`, rounded up."""
+    return -(-total // parts)
+
+
+def divisor(size: int, most: int) -> int:
+    """The largest divisor of `size` up to `most`."""
+    return next(part for part in range(min(size, most), 0, -1) if size % part == 0)

@@ -1,0 +1,273 @@
+// The bootstrap's first step for least squares, as in kernels/refit.py: a unit's replicate is its
+// estimate plus R^-1 (Q'WQ)^-1 Q'We. Draws, counts, product and solve run in one pass, in cache.
+#include <algorithm>
+
+#include "periods.hpp"
+#include "solve.hpp"
+
+namespace jaxhq {
+
+// n units of up to T rows, with K terms of which M are reported. native/refitter.py mirrors it.
+struct UnitGroup {
+  Size width, terms, outputs;   // T, K, M
+  Size shared;                  // whether `basis` and `back` are one unit's, and serve for all
+  const std::int32_t* place;    // (n,)
+  const std::int32_t* length;   // (n,)
+  const double* estimate;       // (n, M)
+  const bool* live;             // (n,)
+  const double* y;              // (n, T)
+  const double* scale;          // (n, M)
+  const double* basis;          // (n, K, T)
+  const double* back;           // (n, M, K)
+  const std::int32_t* periods;  // (n, T), or null where they are 0 to T - 1
+};
+
+// B draws, and where their replicates go. native/refitter.py mirrors it.
+struct Refit {
+  Size halves;    // whether the two halves of each resample are fitted too
+  Size calendar;  // if positive, all units share one draw of this many periods
+  Size pooled;    // whether they also share Q'WQ
+  Size block_length;
+  Size size, units;            // B, and the N units of all groups
+  const std::uint32_t* key;    // (3,)
+  const std::uint32_t* draws;  // (B,)
+  double* values;              // (B, M, N), or with halves (B, 3 M, N)
+};
+
+// Units whose replicates are stored together, so that they fill a cache line of `values`.
+constexpr Size STAGED = 8;
+
+class Refitter {
+ public:
+  Size redrawn = 0, failed = 0;
+
+  Refitter(const UnitGroup& group, const Refit& refit)
+      : group(group),
+        refit(refit),
+        parts(refit.halves ? 2 : 1),
+        fits(refit.halves ? 3 : 1),
+        drawn_width(refit.calendar ? refit.calendar : group.width),
+        runs((refit.size + LANES - 1) / LANES),
+        rows(drawn_width + SPARE_POSITIONS),
+        counts(parts * drawn_width * LANES),
+        common_counts(refit.calendar ? runs * counts.size() : 0),
+        moments(system_size(group.terms) * group.width),
+        weights(group.width),
+        systems(fits * system_size(group.terms)),
+        pooled_grams(refit.pooled ? runs * parts * gram_size(group.terms) : 0),
+        ratios(group.terms),
+        fitted(fits * group.outputs),
+        staged(runs * fitted.size() * STAGED) {
+    for (Size run = 0; refit.calendar && run < runs; run++) {
+      count(first_attempt(run), 0, refit.calendar, &common_counts[run * counts.size()]);
+    }
+  }
+
+  void refit_units(Size first, Size last) {
+    for (Size start = first; start < last; start += STAGED) {
+      const Size size = std::min(STAGED, last - start);
+      for (Size slot = 0; slot < size; slot++) until_regular(start + slot, slot);
+      store(start, size);
+    }
+  }
+
+ private:
+  const UnitGroup group;
+  const Refit refit;
+  const Size parts;        // of a resample that are counted apart: the whole, or its two halves
+  const Size fits;         // of each unit in each draw
+  const Size drawn_width;  // the periods that are drawn from
+  const Size runs;         // of LANES draws
+
+  std::vector<DrawnRows> rows;
+  std::vector<std::int32_t> counts;         // (parts, drawn_width, LANES)
+  std::vector<std::int32_t> common_counts;  // the same for each run, at the first attempt
+  std::vector<double> moments;              // (system_size, length) of the unit at hand
+  std::vector<Lanes> weights;               // (length,)
+  std::vector<Lanes> systems;               // (fits, system_size)
+  std::vector<Lanes> pooled_grams;          // (runs, parts, gram_size) at the first attempt
+  std::vector<Lanes> ratios;
+  std::vector<Lanes> fitted;  // (fits, M) the replicates of one run
+  std::vector<Lanes> staged;  // (runs, fits M, STAGED)
+  std::vector<Size> pending;  // the unit's draws that have no regular fit yet, as places in B
+  bool any_fitted = false;    // whether what units share has been found
+
+  // Refits a unit in all the draws, and draws its singular resamples again.
+  void until_regular(Size unit, Size slot) {
+    if (!group.live[unit]) {
+      for (Size draw = 0; draw < refit.size; draw++) keep_estimate(unit, slot, draw);
+      return;
+    }
+    find_moments(unit);
+    pending.clear();
+    for (Size run = 0; run < runs; run++) {
+      const unsigned singular = fit_first_attempt(unit, run);
+      for (Size m = 0; m < outputs(); m++) staged[(run * outputs() + m) * STAGED + slot] = fitted[m];
+      for (Size lane = 0; singular >> lane && run * LANES + lane < refit.size; lane++) {
+        if (singular >> lane & 1) pending.push_back(run * LANES + lane);
+      }
+    }
+    any_fitted = true;
+    for (std::uint32_t attempt = 1; attempt < ATTEMPTS && !pending.empty(); attempt++) {
+      redrawn += pending.size();
+      redraw(unit, slot, attempt);
+    }
+    failed += pending.size();
+    for (Size draw : pending) keep_estimate(unit, slot, draw);
+  }
+
+  // Tries the pending draws once more, gathered into lanes. Those that are singular stay pending.
+  void redraw(Size unit, Size slot, std::uint32_t attempt) {
+    const Size size = pending.size();
+    Size left = 0;
+    for (Size start = 0; start < size; start += LANES) {
+      auto draw_of = [&](int lane) { return pending[std::min(start + lane, size - 1)]; };
+      count_unit(stream_of(attempt, draw_of), unit);
+      const unsigned singular = least_squares(unit, counts.data(), nullptr);
+      for (int lane = 0; lane < LANES && start + lane < size; lane++) {
+        const Size draw = pending[start + lane];
+        if (singular >> lane & 1) {
+          pending[left++] = draw;
+        } else {
+          for (Size m = 0; m < outputs(); m++) replicate(slot, m, draw) = fitted[m][lane];
+        }
+      }
+    }
+    pending.resize(left);
+  }
+
+  unsigned fit_first_attempt(Size unit, Size run) {
+    if (!refit.calendar) {
+      count_unit(first_attempt(run), unit);
+      return least_squares(unit, counts.data(), nullptr);
+    }
+    Lanes* grams = refit.pooled ? &pooled_grams[run * parts * gram_size(group.terms)] : nullptr;
+    return least_squares(unit, &common_counts[run * counts.size()], grams);
+  }
+
+  // Fills `fitted`, and returns a bit for each singular lane. Where `grams` are given, the first
+  // unit leaves its Q'WQ there for the others.
+  unsigned least_squares(Size unit, const std::int32_t* drawn, Lanes* grams) {
+    const Size length = rows_of(unit), gram = gram_size(group.terms), size = gram + group.terms;
+    for (Size part = 0; part < parts; part++) {
+      find_weights(unit, drawn + part * drawn_width * LANES);
+      Lanes* system = &systems[(fits - parts + part) * size];
+      if (grams && any_fitted) {
+        std::copy_n(grams + part * gram, gram, system);
+        product(&moments[gram * length], group.terms, length, weights.data(), system + gram);
+      } else {
+        product(moments.data(), size, length, weights.data(), system);
+        if (grams) std::copy_n(system, gram, grams + part * gram);
+      }
+    }
+    for (Size p = 0; refit.halves && p < size; p++) {
+      systems[p] = systems[size + p] + systems[2 * size + p];
+    }
+    unsigned singular = 0;
+    for (Size fit = 0; fit < fits; fit++) {
+      singular |= solve(&systems[fit * size], group.terms, ratios.data());
+      move_estimate(unit, &systems[fit * size + gram], &fitted[fit * group.outputs]);
+    }
+    return singular;
+  }
+
+  // The replicates (M,), from the solution (K,) on the kernel's scale.
+  void move_estimate(Size unit, const Lanes* solution, Lanes* replicates) const {
+    const Size terms = group.terms, own = unit * group.outputs;
+    const double* back = group.back + (group.shared ? 0 : own * terms);
+    for (Size m = 0; m < group.outputs; m++) {
+      Lanes deviation{};
+      for (Size j = 0; j < terms; j++) deviation = deviation + back[m * terms + j] * solution[j];
+      replicates[m] = group.estimate[own + m] + group.scale[own + m] * deviation;
+    }
+  }
+
+  void find_moments(Size unit) {
+    const Size terms = group.terms, width = group.width, length = rows_of(unit);
+    const double* basis = group.basis + (group.shared ? 0 : unit * terms * width);
+    if (!group.shared || !any_fitted) gram_moments(basis, terms, width, length, moments.data());
+    double* scores = &moments[gram_size(terms) * length];
+    score_moments(basis, group.y + unit * width, terms, width, length, scores);
+  }
+
+  void find_weights(Size unit, const std::int32_t* drawn) {
+    const Size length = rows_of(unit);
+    Lanes* const own = weights.data();
+    if (refit.calendar && group.periods) {
+      const std::int32_t* periods = group.periods + unit * group.width;
+      for (Size t = 0; t < length; t++) own[t] = as_weights(drawn + Size{periods[t]} * LANES);
+    } else {
+      for (Size t = 0; t < length; t++) own[t] = as_weights(drawn + t * LANES);
+    }
+  }
+
+  void count_unit(const Stream& stream, Size unit) {
+    if (refit.calendar) {
+      count(stream, 0, refit.calendar, counts.data());
+    } else {
+      count(stream, group.place[unit], group.length[unit], counts.data());
+    }
+  }
+
+  // How often each row is drawn: in the first length / 2 positions and the rest, for halves.
+  void count(const Stream& stream, std::uint32_t unit, Size length, std::int32_t* out) {
+    period_indices(stream, unit, length, drawn_width, rows.data());
+    std::fill_n(out, counts.size(), 0);
+    const Size first = refit.halves ? length / 2 : length;
+    period_counts(rows.data(), first, out);
+    if (refit.halves) period_counts(&rows[first], length - first, out + drawn_width * LANES);
+  }
+
+  // Lanes past the last draw repeat it.
+  Stream first_attempt(Size run) const {
+    return stream_of(0, [&](int lane) { return std::min(run * LANES + lane, refit.size - 1); });
+  }
+
+  template <class DrawOf>
+  Stream stream_of(std::uint32_t attempt, DrawOf draw_of) const {
+    Stream stream{refit.key, {}, attempt, refit.block_length};
+    UNROLL for (int lane = 0; lane < LANES; lane++) {
+      stream.draws[lane / WIDTH][lane % WIDTH] = refit.draws[draw_of(lane)];
+    }
+    return stream;
+  }
+
+  void keep_estimate(Size unit, Size slot, Size draw) {
+    for (Size m = 0; m < outputs(); m++) {
+      replicate(slot, m, draw) = group.estimate[unit * group.outputs + m % group.outputs];
+    }
+  }
+
+  void store(Size start, Size size) {
+    const std::int32_t* place = group.place + start;
+    for (Size draw = 0; draw < refit.size; draw++) {
+      for (Size m = 0; m < outputs(); m++) {
+        double* row = refit.values + (draw * outputs() + m) * refit.units;
+        const double* own = &replicate(0, m, draw);
+        __builtin_prefetch(row + std::min<Size>(place[0] + 2 * STAGED, refit.units - 1), 1);
+        for (Size slot = 0; slot < size; slot++) row[place[slot]] = own[slot * LANES];
+      }
+    }
+  }
+
+  double& replicate(Size slot, Size m, Size draw) {
+    const Size lanes = (draw / LANES * outputs() + m) * STAGED + slot;
+    return reinterpret_cast<double*>(staged.data())[lanes * LANES + draw % LANES];
+  }
+
+  Size outputs() const { return fits * group.outputs; }
+  Size rows_of(Size unit) const { return group.shared ? group.width : group.length[unit]; }
+};
+
+// Refits the units `first` to `last` - 1. `singular` gets the redrawn and the failed resamples.
+EXPORT int refit_units(const UnitGroup* group, const Refit* refit, Size first, Size last,
+                       Size* singular) {
+  return guarded([&] {
+    Refitter refitter(*group, *refit);
+    refitter.refit_units(first, last);
+    singular[0] = refitter.redrawn;
+    singular[1] = refitter.failed;
+  });
+}
+
+}  // namespace jaxhq

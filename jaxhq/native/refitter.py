@@ -1,0 +1,86 @@
+"""Refit a group of units by least squares, with cpp/refit.cpp."""
+
+import ctypes
+
+import numpy as np
+
+from jaxhq.kernels.periods import Stream
+from jaxhq.kernels.refit import Refit
+from jaxhq.kernels.units import Basis, UnitGroup
+from jaxhq.native.library import Library, packed, struct_fields
+
+STAGED = 8  # units whose replicates the kernel stores together
+
+
+class _UnitGroup(ctypes.Structure):
+    _fields_ = struct_fields(
+        "width terms outputs shared", "place length estimate live y scale basis back periods"
+    )
+
+
+class _Refit(ctypes.Structure):
+    _fields_ = struct_fields("halves calendar pooled block_length size units", "key draws values")
+
+
+class Refitter:
+    def __init__(self, library: Library, kernel: Refit, group: UnitGroup) -> None:
+        units, basis = group.units, group.regressors
+        assert isinstance(basis, Basis) and units.scale is not None
+        self.library, self.kernel, self.pooled = library, kernel, kernel.pooled(group.shared)
+        # The kernel holds only their addresses, so they must live as long as this object.
+        self.arrays = {
+            "place": packed(units.place, np.int32),
+            "length": packed(units.length, np.int32),
+            "estimate": packed(units.estimate),
+            "live": packed(units.live, bool),
+            "y": packed(units.y),
+            "scale": packed(units.scale),
+            "basis": packed(basis.rows),
+            "back": packed(basis.back),
+        }
+        if units.periods is not None:
+            self.arrays["periods"] = packed(units.periods, np.int32)
+        self.group = _UnitGroup(
+            width=basis.rows.shape[-1],
+            terms=basis.rows.shape[-2],
+            outputs=units.estimate.shape[1],
+            shared=group.shared is not None,
+            **{name: array.ctypes.data for name, array in self.arrays.items()},
+        )
+
+    @property
+    def bytes_a_call(self) -> int:
+        """An upper estimate of a call's scratch, besides that for each draw."""
+        group, lanes = self.group, 2 * self.library.width
+        system = group.terms * (group.terms + 3) // 2
+        rows = 3 * max(group.width, self.kernel.calendar) + 8
+        a_lane = 8 * (rows + self.kernel.fits * (system + 2 * group.terms)) + self.bytes_a_draw
+        return int(8 * system * group.width + lanes * a_lane)
+
+    @property
+    def bytes_a_draw(self) -> int:
+        staged = 8 * STAGED * self.kernel.fits * self.group.outputs
+        grams = 16 * self.group.terms**2 if self.pooled else 0
+        return int(staged + 8 * self.kernel.calendar + grams + 16)
+
+    def refit(self, units: range, stream: Stream, values: np.ndarray) -> np.ndarray:
+        """Write these units' replicates into `values` (B, M, N).
+
+        It returns how many resamples were drawn again, and how many failed.
+        """
+        key, draws = packed(stream.key, np.uint32), packed(stream.draws, np.uint32)
+        assert values.flags.c_contiguous and len(values) == len(draws)
+        refit = _Refit(
+            halves=self.kernel.halves,
+            calendar=self.kernel.calendar,
+            pooled=self.pooled,
+            block_length=1 if stream.block_length is None else int(stream.block_length),
+            size=len(draws),
+            units=values.shape[2],
+            key=key.ctypes.data,
+            draws=draws.ctypes.data,
+            values=values.ctypes.data,
+        )
+        singular = np.zeros(2, np.int64)
+        self.library.call("refit_units", self.group, refit, units.start, units.stop, singular)
+        return singular

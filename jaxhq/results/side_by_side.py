@@ -1,0 +1,271 @@
+"""Several fits in one table, as journals print them."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from jaxhq.errors import InputError, check_choice, check_count, nearest, some
+from jaxhq.results import reader_notes, table_notes
+from jaxhq.results.labelling import Labels, check_labels
+from jaxhq.results.numbers_text import least_p, number_format, p_text
+from jaxhq.results.paper_table import PaperTable
+from jaxhq.results.result import Result
+from jaxhq.results.table_content import Cell, Content
+from jaxhq.term_names import as_printed
+
+MOST_ROWS = 2000
+_POINTS = {"tau": "τ", "at": "At most", "unit": "Unit", "moment": "", "spread": "τ"}
+
+
+class _Column(NamedTuple):
+    """One fit, or one of its groups and designs."""
+
+    name: str
+    group: str
+    design: str
+    fit: Result
+    rows: pd.DataFrame  # as `Result._printed` gives them
+
+
+def table(
+    fits: Mapping[str, Result] | Sequence[Result] | Result,
+    labels: Labels = None,
+    *,
+    terms: str | Sequence[str] | None = None,
+    design: str | None = None,
+    level: float = 0.95,
+    interval: str | None = None,
+    uniform: bool = False,
+    null: float = 0.0,
+    rearrange: bool = False,
+    below: str = "interval",
+    stars: bool = False,
+    digits: int | None = None,
+    title: str | None = None,
+) -> PaperTable:
+    """Fits side by side, with `as_text`, `as_html`, `as_latex` and `as_markdown`.
+
+    A fit gets a column for each of its groups and designs. Any serious check becomes a note.
+
+    Parameters
+    ----------
+    fits : dict of results by name, a list of results, or one result
+    labels : dict, optional
+        What to call each term or outcome. A label is always printed as text, never read as
+        markup. Terms of different fits that have one label share their rows.
+    terms : str or list of str, optional
+        Show only these terms, in this order.
+    design : {"stochastic", "deterministic"}, optional
+        Show only this design, of the fits that have both.
+    level, interval, uniform, null, rearrange
+        As for a result's `tidy`.
+    below : {"interval", "std_error"}
+        What stands under each estimate.
+    stars : bool
+        Mark the estimates whose p-values are below 0.1, 0.05 and 0.01.
+    digits : int, optional
+        Decimals. By default each term gets enough for two digits of its standard errors.
+    title : str, optional
+        The caption.
+
+    Examples
+    --------
+    >>> import numpy as np, jaxhq as hq
+    >>> given = hq.Estimates(np.random.default_rng(0).normal(size=500), np.full(500, 0.1))
+    >>> fits = {"Plain": hq.quantiles(given, tau=0.9, draws=0, design="stochastic")}
+    >>> print(hq.table(fits, {"x0": "Alpha"}).as_markdown().splitlines()[2])
+    | Alpha | 0.9 | 1.297 |
+    """
+    check_choice("below", below, ("interval", "std_error"))
+    check_choice("design", design, (None, "stochastic", "deterministic"))
+    if digits is not None:
+        check_count("digits", digits, 0, 15)
+    columns = [
+        column
+        for name, fit in _named(fits)
+        for column in _columns(
+            name, fit, fit._printed(level, interval, uniform, null, rearrange), design
+        )
+    ]
+    cells = pd.concat([c.rows.assign(column=place) for place, c in enumerate(columns)])
+    known = list(cells["term"].unique())
+    outcomes = [column.fit._found.diagnostics.get("outcome", "") for column in columns]
+    names = check_labels(labels, [*known, *cells["part"].unique(), *outcomes])
+    chosen = _chosen(terms, known)
+    cells = _merged_by_label(cells, chosen, names)
+    axes = {_POINTS[column.fit._found.axis] for column in columns}
+    rows, body = _body(cells, chosen, len(columns), below, stars, digits)
+    stubs = [
+        (": ".join(names.get(key, key) for key in (term, part) if key), _point(point, axis, axes))
+        for term, part, axis, point in rows
+    ]
+    content = Content(
+        title=title,
+        names=[column.name for column in columns],
+        groups=[_heading(column, columns) for column in columns],
+        axis=axes.pop() if len(axes) == 1 else "",
+        stubs=stubs,
+        body=body,
+        foot=_foot(columns, names, set(chosen)),
+        notes=table_notes.notes(
+            [_about(column) for column in columns],
+            table_notes.Reading(level, uniform, below, null if stars else None),
+        ),
+    )
+    return PaperTable(content)
+
+
+def _named(fits: object) -> list[tuple[str, Result]]:
+    if isinstance(fits, Result):
+        fits = [fits]
+    if not isinstance(fits, Mapping | list | tuple) or not fits:
+        raise InputError('table takes fits by name, as in hq.table({"Plain": fit}).')
+    named = list(fits.items()) if isinstance(fits, Mapping) else [("", fit) for fit in fits]
+    for _, fit in named:
+        if not isinstance(fit, Result):
+            raise InputError(
+                f"table takes what an estimator returns, as it is, not a {type(fit).__name__}."
+            )
+    return [(str(name), fit) for name, fit in named]
+
+
+def _columns(name: str, fit: Result, rows: pd.DataFrame, design: str | None) -> list[_Column]:
+    facts = fit._found.diagnostics
+    if design is not None and "design" in rows:
+        if not (rows["design"] == design).any():
+            raise InputError(f"{name!r} has no {design} design. Leave out design, or fit it too.")
+        rows = rows[rows["design"] == design]
+    axis = fit._found.axis
+    rows = rows.assign(axis=axis, point=rows[axis], part=rows.get("characteristic", ""))
+    rows = rows.assign(group=rows.get("group", ""), design=rows.get("design", ""))
+    less = f" less {facts['base']}" if "base" in facts else ""
+    return [
+        _Column(name, f"{group}{less}", own_design, fit, own)
+        for (group, own_design), own in rows.groupby(["group", "design"], sort=False)
+    ]
+
+
+def _chosen(terms: str | Sequence[str] | None, known: list[str]) -> list[str]:
+    wanted = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    wanted = [as_printed(term, known) for term in wanted]
+    for term in wanted:
+        if term not in known:
+            raise InputError(f"No fit has the term {term!r}. {nearest(term, known)}")
+    if not wanted:
+        raise InputError(f"terms is empty. Choose from {some(known, 12)}.")
+    return list(dict.fromkeys(wanted))
+
+
+def _merged_by_label(cells: pd.DataFrame, terms: list[str], names: dict[str, str]) -> pd.DataFrame:
+    """A term joins the first that has its label, unless some column holds them both."""
+    first: dict[str, str] = {}
+    for term in terms:
+        earlier = first.setdefault(names.get(term, term), term)
+        own, theirs = (set(cells.loc[cells["term"] == name, "column"]) for name in (term, earlier))
+        if not own & theirs:
+            cells = cells.assign(term=cells["term"].replace(term, earlier))
+    return cells
+
+
+def _heading(column: _Column, columns: list[_Column]) -> str:
+    """The group. A fit with no groups and two designs has its design there."""
+    both = any(other.fit is column.fit and other.design != column.design for other in columns)
+    return column.group or (column.design if both else "")
+
+
+def _body(
+    cells: pd.DataFrame, terms: list[str], width: int, below: str, stars: bool, digits: int | None
+) -> tuple[list[tuple[str, str, str, object]], list[list[Cell]]]:
+    """Each row's term, characteristic, axis and point, and its cells."""
+    rows, body = [], []
+    for term in terms:
+        for (part, axis), curve in cells[cells["term"] == term].groupby(
+            ["part", "axis"], sort=False
+        ):
+            shown = f"z.{digits}f"
+            if digits is None:
+                shown = number_format(curve["estimate"].to_numpy(), curve["std_error"].to_numpy())
+            for point, row in curve.groupby("point", sort=axis in ("tau", "at")):
+                rows.append((term, part, axis, point))
+                body.append([Cell()] * width)
+                for own in row.itertuples():
+                    under = f"[{own.conf_low:{shown}}, {own.conf_high:{shown}}]"
+                    if below == "std_error":
+                        under = f"({own.std_error:{shown}})"
+                    marks = sum(own.p_value < bound for bound in table_notes.STARS) if stars else 0
+                    body[-1][own.column] = Cell(f"{own.estimate:{shown}}", marks, under)
+                if len(rows) > MOST_ROWS:
+                    raise InputError(
+                        f"The table would have over {MOST_ROWS:,} rows. Fit fewer quantiles, or "
+                        "choose some terms."
+                    )
+    return rows, body
+
+
+def _point(point: object, axis: str, axes: set[str]) -> str:
+    """Where the fits' axes differ, each row names its own."""
+    text = f"{point:.6g}" if isinstance(point, float) else str(point)
+    return f"{_POINTS[axis]} {text}".strip() if len(axes) > 1 else text
+
+
+def _foot(columns: list[_Column], names: dict[str, str], terms: set[str]) -> dict[str, list[str]]:
+    each = [
+        _model(column, names) | _facts(column) | _joint_tests(column, names, terms)
+        for column in columns
+    ]
+    titles = dict.fromkeys(title for facts in each for title in facts)
+    foot = {title: [facts.get(title, "") for facts in each] for title in titles}
+    if len(set(foot["Outcome"])) == 1:
+        del foot["Outcome"]
+    return {title: row for title, row in foot.items() if any(row) and not _never(title, row)}
+
+
+def _never(title: str, row: list[str]) -> bool:
+    return title in ("Time effects", "Weighted") and "yes" not in row
+
+
+def _model(column: _Column, names: dict[str, str]) -> dict[str, str]:
+    """What tells one specification from another. A result from estimates has none of it."""
+    facts, words = column.fit._found.diagnostics, {True: "yes", False: "no", None: ""}
+    outcome, null = facts.get("outcome", ""), facts.get("null")
+    return {
+        "Outcome": names.get(outcome, outcome),
+        "Time effects": words[facts.get("time_effects")],
+        "Weighted": words[facts.get("weighted")],
+        "Null": "" if null is None else "all equal" if null == "mean" else f"{null:g}",
+    }
+
+
+def _facts(column: _Column) -> dict[str, str]:
+    whole = column.fit._found.diagnostics
+    facts = whole | ({} if "base" in whole else whole.get("groups", {}).get(column.group, {}))
+    span = sorted({facts[end] for end in ("min_periods", "max_periods") if end in facts})
+    return {
+        "Units (N)": f"{facts['units']:,}",
+        "Periods (T)": "–".join(f"{periods:,}" for periods in span),
+        "Draws": f"{facts['draws']:,}" if facts["draws"] else "none",
+        "Design": column.design,
+        "Correction": facts.get("correction") or "none",
+        "Robust to correlation": reader_notes.dependence_allowed(facts),
+    }
+
+
+def _joint_tests(column: _Column, names: dict[str, str], terms: set[str]) -> dict[str, str]:
+    tests = getattr(column.fit, "joint_p_value", None)
+    if tests is None:
+        return {}
+    least, rows = least_p(len(column.fit._found.replicates), "symmetric"), {}
+    for test in tests.reset_index().to_dict("records"):
+        if test["term"] in terms and test.get("design", "") == column.design:
+            keys = (test[key] for key in ("term", "characteristic") if key in test)
+            title = ": ".join(names.get(key, key) for key in keys)
+            rows[f"Joint p, {title}"] = p_text(test["p_value"], least)
+    return rows
+
+
+def _about(column: _Column) -> table_notes.About:
+    found = column.fit._found
+    facts = found.diagnostics
+    own = facts if "base" in facts else facts.get("groups", {}).get(column.group, facts)
+    return table_notes.About(found.method, column.design, reader_notes.cautions(own))

@@ -1,0 +1,84 @@
+"""--report and --units."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import jaxhq as hq
+from jaxhq.cli import main
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::jaxhq.InferenceWarning", "ignore::jaxhq.DataWarning"
+)
+MODEL = ["data.csv", "y ~ x", "--unit", "store", "--unit", "brand", "--time", "t", "--draws", "60"]
+
+
+@pytest.fixture(autouse=True)
+def data(tmp_path, monkeypatch):
+    """The first unit's regressor is constant."""
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    store, brand, t = np.indices((10, 3, 20)).reshape(3, -1)
+    x = np.where(store + brand == 0, 1, rng.normal(size=600))
+    data = pd.DataFrame({"store": store, "brand": brand, "t": t, "x": x, "late": t >= 10})
+    data.assign(y=store * x + rng.normal(size=600)).to_csv("data.csv", index=False)
+    return hq.read("data.csv")
+
+
+def run(command, *flags, status=0):
+    result = CliRunner().invoke(main, [command, *MODEL, *flags], catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result.output
+
+
+@pytest.mark.parametrize(
+    ("suffix", "form"), [("tex", "latex"), ("html", "html"), ("md", "markdown"), ("txt", "text")]
+)
+def test_a_report_is_the_table_of_the_same_call(suffix, form, data):
+    style = "--below std_error --stars --digits 4 --title Prices --label x=β=1 --level 0.9"
+    run("quantiles", "--report", f"table.{suffix}", *style.split())
+    fit = hq.quantiles("y ~ x", data, unit=["store", "brand"], time="t", draws=60)
+    options = {"below": "std_error", "stars": True, "digits": 4, "title": "Prices", "level": 0.9}
+    expected = getattr(hq.table(fit, {"x": "β=1"}, **options), f"as_{form}")()
+    assert Path(f"table.{suffix}").read_text("utf-8").endswith(expected + "\n")
+
+
+@pytest.mark.parametrize("command", ["quantiles", "luck", "shrink", "rank-coefficients"])
+def test_units_have_their_own_estimates_or_the_reason_for_having_none(command, data):
+    auto = [] if command == "rank-coefficients" else ["--auto"]
+    run(command, *auto, "--units", "units.csv", "--report", "table.md")
+    units = pd.read_csv("units.csv", index_col=["store", "brand"])
+    assert len(units) == 30 and units["reason"].notna().sum() == 1
+    assert "x" in units.loc[(0, 0), "reason"] and np.isnan(units.loc[(0, 0), "x"])
+    rows = data[(data["store"] == 7) & (data["brand"] == 2)]
+    x = np.column_stack([np.ones(20), rows["x"]])
+    pulls = np.linalg.pinv(x)
+    residuals = rows["y"] - x @ pulls @ rows["y"]
+    expected = [pulls[1] @ rows["y"], np.linalg.norm(pulls[1] * residuals) * np.sqrt(20 / 18)]
+    np.testing.assert_allclose(units.loc[(7, 2), ["x", "x_std_error"]].astype(float), expected)
+    assert "| Units (N) |  | 29 |" in Path("table.md").read_text("utf-8")
+
+
+def test_units_by_group_and_fixed_effects():
+    run("quantiles", "--by", "late", "--units", "units.csv", "--differences", "--report", "t.txt")
+    units = pd.read_csv("units.csv")
+    assert list(units.columns[:3]) == ["group", "store", "brand"] and len(units) == 60
+    assert "True less False" in Path("t.txt").read_text("utf-8")
+    run("fe-quantreg", "--tau", "0.5", "--units", "effects.csv")
+    assert pd.read_csv("effects.csv")["effect_0.5"].notna().sum() == 30
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--report table.docx", "End it in .tex, .html, .md, .txt"),
+        ("--units data.csv", "would replace the data"),
+        ("--stars", "Add --report FILE"),
+        ("--report t.md --label Size", "TERM=TEXT"),
+    ],
+)
+def test_a_bad_request_is_refused(flags, message):
+    assert message in run("quantiles", *flags.split(), status=2)

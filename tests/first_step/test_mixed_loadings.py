@@ -1,0 +1,94 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import jaxhq as hq
+from jaxhq.data.panel import panel_data
+from jaxhq.first_step import mixed_loadings, residual_tests
+from jaxhq.first_step.residual_tests import error_pattern
+from jaxhq.first_step.stacked import stack_units
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
+
+
+def slow_agreement(y, x, groups, stretches):
+    """From each unit's whole matrix of products."""
+    calendar = y.shape[1]
+    products, overlap = np.zeros((groups, calendar, calendar)), np.zeros((calendar, calendar))
+    for unit, (outcome, regressor) in enumerate(zip(y, x, strict=True)):
+        rows = np.flatnonzero(~np.isnan(outcome))
+        design = np.column_stack([np.ones(len(rows)), regressor[rows]])
+        maker = np.eye(len(rows)) - design @ np.linalg.pinv(design)
+        e = maker @ outcome[rows]
+        e /= np.linalg.norm(e)
+        expected = maker @ np.diag(e**2 / np.diag(maker)) @ maker
+        products[unit % groups][np.ix_(rows, rows)] += np.outer(e, e) - expected
+        overlap[np.ix_(rows, rows)] += 1 / len(rows)
+    left = []
+    for stretch in np.array_split(np.arange(calendar), stretches):
+        for lag in range(1, len(stretch)):
+            cells = (stretch[:-lag], stretch[lag:])
+            seen, pattern = products[:, *cells].T, overlap[cells][:, None]
+            left.append(seen - pattern @ np.linalg.lstsq(pattern, seen)[0])
+    left = np.concatenate(left)
+    return [left[:, g] @ left[:, h] for g, h in itertools.combinations(range(groups), 2)]
+
+
+@pytest.mark.filterwarnings("ignore::jaxhq.DataWarning")
+@pytest.mark.parametrize(("stretch", "stretches"), [(100, 1), (7, 3)])
+def test_the_statistic_equals_a_slow_version(monkeypatch, stretch, stretches):
+    monkeypatch.setattr(mixed_loadings, "STRETCH", stretch)
+    rng = np.random.default_rng(0)
+    y, x = rng.normal(size=(2, 70, 20))
+    y[rng.random(y.shape) < 0.2] = np.nan
+    y[:10, :8] = np.nan  # these have no row in the first of three stretches
+    units = stack_units(panel_data(hq.Panel.from_arrays(y, np.dstack([np.ones_like(x), x]))))
+    alike, _ = mixed_loadings.agreement(units, units.fit, 70)
+    expected = slow_agreement(y, x, mixed_loadings.GROUPS, stretches)
+    np.testing.assert_allclose(alike, expected, atol=1e-12)
+
+
+def on_a_trend(y):
+    return hq.Panel.from_arrays(y, np.vander(np.arange(y.shape[1], dtype=float), 2))
+
+
+def shows_a_factor(y):
+    return error_pattern(panel_data(on_a_trend(y)), np.ones(len(y), bool)).common
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_weak_factor_is_found_in_a_short_panel(seed):
+    rng = np.random.default_rng(seed)
+    shocks = 0.25 * np.resize([1, -1], (4000, 1)) * rng.choice([1, -1], 16)
+    y = shocks + rng.normal(size=shocks.shape)
+    assert shows_a_factor(y)
+    fit = hq.moments(on_a_trend(y), correction="deconvolution", resampling="auto", draws=0)
+    assert fit.diagnostics["common"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_variances_that_change_over_time_are_not_taken_for_a_factor(seed):
+    errors = np.random.default_rng(seed).normal(size=(8000, 16))
+    assert not shows_a_factor(errors * np.linspace(1, 6, 16))
+
+
+def test_a_weaker_factor_counts_in_a_larger_panel():
+    rng = np.random.default_rng(0)
+    shocks = 0.12 * np.resize([1, -1], (50_000, 1)) * rng.choice([1, -1], 16)
+    assert shows_a_factor(shocks + rng.normal(size=shocks.shape))
+
+
+def test_a_moving_average_is_not_taken_for_a_factor():
+    shocks = np.random.default_rng(0).normal(size=(2000, 61))
+    assert not shows_a_factor(shocks[:, 1:] + 0.5 * shocks[:, :-1])
+
+
+def test_a_checkpoint_is_refused_if_common_shocks_are_judged_otherwise(tmp_path, monkeypatch):
+    panel = on_a_trend(np.random.default_rng(1).normal(size=(60, 20)))
+    options = {"resampling": "auto", "draws": 50}
+    options["compute"] = hq.Compute(checkpoint=tmp_path / "run.npz")
+    assert not hq.quantiles(panel, **options).diagnostics["common"]
+    monkeypatch.setattr(residual_tests, "shocks_are_common", lambda *_: True)
+    with pytest.raises(hq.InputError, match="another `common`"):
+        hq.quantiles(panel, **options)

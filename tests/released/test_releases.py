@@ -1,0 +1,57 @@
+"""What was released keeps working. `pin.py` says how to add a release."""
+
+import json
+
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+from released import pin, surface
+from released.calls import CALLS
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
+
+
+def pinned(kind):
+    """(name, what was pinned) in every release."""
+    files = sorted(pin.FOLDER.glob(f"*/{kind}.json"))
+    assert files
+    return [entry for file in files for entry in json.loads(file.read_text("utf-8")).items()]
+
+
+@pytest.mark.parametrize(
+    ("name", "released"), [pytest.param(*entry, id=entry[0]) for entry in pinned("results")]
+)
+@pytest.mark.slow_on_jax
+def test_a_released_call_gives_its_table(name, released, backend):
+    now = pin.outcome(CALLS[name]())
+    table, expected = pd.DataFrame(now["table"]), pd.DataFrame(released["table"])
+    # The quantile regression's draws are solved to a looser tolerance than rounding.
+    within = 1e-5 if name.startswith(("conditional", "fixed effects")) else 1e-8
+    assert_frame_equal(table, expected, rtol=within, atol=1e-12)
+    assert set(released["diagnostics"]) <= set(now["diagnostics"])
+    assert set(released["checks"]) <= set(now["checks"])
+
+
+def test_released_signatures_still_take_the_same_calls():
+    signatures = surface.signatures()
+    for name, released in pinned("signatures"):
+        now = signatures[name]
+        if released is None:
+            assert now is None, name
+            continue
+        positional = [p for p in released if p["kind"] != "KEYWORD_ONLY"]
+        assert now[: len(positional)] == positional, name
+        assert all(parameter in now for parameter in released), name
+        assert all(p["default"] is not None for p in now if p not in released), name
+
+
+def test_released_flags_still_take_the_same_values():
+    flags = surface.flags()
+    for name, released in pinned("flags"):
+        now = flags[name]
+        assert set(released["choices"]) <= set(now["choices"]), name
+        assert now | {"choices": None} == released | {"choices": None}, name
+
+
+def test_stored_files_are_those_that_the_release_wrote():
+    assert set(pinned("stored")) <= set(pin.checksums().items())
