@@ -12,24 +12,14 @@ import jax.numpy as jnp
 import numba
 import numpy as np
 
+from benchmarks.common import second_step
+
 Job = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def _second_step(y: Any, x: Any, star: Any, tau: Any, rng: np.random.Generator) -> Job:
-    """Both bootstraps from the refitted estimates `star` (B, K, N)."""
-    draws, terms, units = star.shape
     own = np.linalg.solve(x.mT @ x, x.mT @ y[..., None])[..., 0]
-    rank = np.ceil(units * tau - 1e-9).astype(int) - 1
-    estimate = np.sort(own.T)[:, rank]
-    sqb = np.empty((draws, *estimate.shape))
-    below = np.zeros(estimate.shape, int)
-    for draw, values in enumerate(star):
-        sqb[draw] = np.sort(values.take(rng.integers(units, size=units), axis=1))[:, rank]
-        values.sort()
-        for term in range(terms):
-            below[term] += values[term].searchsorted(estimate[term], "right")
-    centred = np.clip(-(-below // draws) - 1, 0, units - 1)
-    return estimate, sqb, np.take_along_axis(star, centred[None], axis=2)
+    return second_step(own, star, tau, rng)
 
 
 def numpy_job(y: Any, x: Any, tau: Any, draws: int) -> Job:

@@ -28,6 +28,22 @@ def regression(units: int, periods: int, terms: int, seed: int = 0) -> tuple[Any
     return y, x
 
 
+def second_step(own: Any, star: Any, tau: Any, rng: np.random.Generator) -> tuple[Any, Any, Any]:
+    """Quantiles of `own` (N, K), and both bootstraps from its refits `star` (B, K, N)."""
+    draws, terms, units = star.shape
+    rank = np.ceil(units * tau - 1e-9).astype(int) - 1
+    estimate = np.sort(own.T)[:, rank]
+    sqb = np.empty((draws, *estimate.shape))
+    below = np.zeros(estimate.shape, int)
+    for draw, values in enumerate(star):
+        sqb[draw] = np.sort(values.take(rng.integers(units, size=units), axis=1))[:, rank]
+        values.sort()
+        for term in range(terms):
+            below[term] += values[term].searchsorted(estimate[term], "right")
+    centred = np.clip(-(-below // draws) - 1, 0, units - 1)
+    return estimate, sqb, np.take_along_axis(star, centred[None], axis=2)
+
+
 def side_by_side(jobs: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
     """Each job's median seconds. The jobs take turns, so that a noisy spell hits them alike."""
     seconds: dict[str, list[float]] = {name: [] for name in jobs}

@@ -56,7 +56,7 @@ def beside_r(quick: bool) -> None:
 
 
 def growth(quick: bool) -> None:
-    sizes = (50, 100) if quick else (5000, 15_000, 50_000)
+    sizes = (50, 100) if quick else (4000, 40_000)
     jobs = {str(units): partial(job, *data(units, 40, 5), 16) for units in sizes}
     side_by_side(jobs, 1)
     seconds = side_by_side(jobs, 1 if quick else 3)

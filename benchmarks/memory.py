@@ -35,7 +35,7 @@ def fresh(*job: Any) -> dict[str, Any]:
 def budget(quick: bool) -> None:
     units = 500 if quick else 50_000
     jobs = [(units, 30, 3, 400, "512MB"), (units, 30, 3, 4000, "512MB"), (100, 200, 40, 200, None)]
-    show("First calls, compilation included", [fresh(*job) for job in jobs[: 1 if quick else 3]], 2)
+    show("First calls", [fresh(*job) for job in jobs[: 1 if quick else 3]], 2)
 
 
 def million(quick: bool) -> None:

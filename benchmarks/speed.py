@@ -4,12 +4,14 @@ import os
 import subprocess
 import sys
 import tempfile
+import tracemalloc
 import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import gmean
 
 import jaxhq as hq
 from benchmarks.common import PERCENTILES, choose, regression, show, side_by_side
@@ -29,6 +31,8 @@ def baselines(quick: bool) -> None:
     for units, periods, terms, draws in QUICK if quick else SHAPES:
         y, x = regression(units, periods, terms)
         jobs = {"jaxhq": partial(job, y, x, draws)}
+        jobs["on JAX"] = partial(job, y, x, draws, compute=hq.Compute(backend="jax"))
+        jobs["on JAX"]()
         jobs |= {
             name: partial(other, y, x, PERCENTILES, draws) for name, other in BASELINES.items()
         }
@@ -43,17 +47,19 @@ def baselines(quick: bool) -> None:
         shape = {"N": units, "T": periods, "K": terms, "B": draws}
         rows.append(shape | {name: 1e9 * s / (units * draws) for name, s in seconds.items()})
     show("Nanoseconds a fit", rows, 0)
-    ratios = {
-        name: np.exp(np.mean([np.log(r[name] / r["jaxhq"]) for r in rows])) for name in BASELINES
-    }
-    show("Times as fast as each, geometric mean", [ratios], 1)
+    times = pd.DataFrame(rows)
+    ratios = [
+        {"": ours} | {name: gmean(times[name] / times[ours]) for name in BASELINES}
+        for ours in ("jaxhq", "on JAX")
+    ]
+    show("Times as fast as each, geometric mean", ratios, 1)
 
 
-def _compare(title: str, jobs: dict[str, Any], quick: bool) -> None:
+def _compare(title: str, jobs: dict[str, Any], quick: bool, rounds: int = 5) -> None:
     """Warm seconds, and their ratio to the first job's."""
     jobs = dict(list(jobs.items())[: 1 if quick else None])
     side_by_side(jobs, 1)
-    seconds = side_by_side(jobs, 1 if quick else 5)
+    seconds = side_by_side(jobs, 1 if quick else rounds)
     first = next(iter(seconds.values()))
     show(title, [{"job": name, "seconds": s, "ratio": s / first} for name, s in seconds.items()])
 
@@ -94,7 +100,40 @@ def corrections(quick: bool) -> None:
     for units in (1000,) if quick else (10_000, 100_000, 1_000_000):
         given = hq.Estimates(rng.normal(0, 1.1, units), rng.uniform(0.3, 0.6, units))
         jobs[f"N = {units:,}"] = partial(hq.quantiles, given, correction="analytic", draws=0)
+    precise = hq.Estimates(rng.normal(size=1000), rng.uniform(0.005, 0.015, 1000))
+    jobs["N = 1,000, precise"] = partial(hq.quantiles, precise, correction="analytic", draws=0)
     _compare("The analytic correction at the deciles, with plug-in errors", jobs, quick)
+
+
+def deconvolution(quick: bool) -> None:
+    """One term's deciles, with the fits, the automatic choices and the checks."""
+    jobs = {}
+    for units in (200,) if quick else (2000, 10_000, 100_000, 1_000_000):
+        panel = hq.Panel.from_arrays(*regression(units, 40, 2))
+        call = partial(hq.quantiles, panel, terms="x1")
+        jobs[f"N = {units:,}"] = partial(call, correction="deconvolution")
+        if units <= 2000:
+            both = hq.Resampling(block="auto", common=True)
+            jobs["with dependence"] = partial(call, correction="deconvolution", resampling=both)
+            jobs["automatic"] = partial(call, correction="auto", resampling="auto")
+    _compare("Deconvolution at T = 40 and K = 2", jobs, quick)
+
+
+def time_effects(quick: bool) -> None:
+    """From a long table, with the peak memory that NumPy allocates in a call with no draws."""
+    for units in (60,) if quick else (10_000, 100_000):
+        (y, x), jobs = regression(units, 40, 3), {}
+        data = pd.DataFrame(np.indices(y.shape).reshape(2, -1).T, columns=["unit", "year"])
+        data["y"], data[["a", "b"]] = y.ravel(), x[..., 1:].reshape(-1, 2)
+        for formula in ("y ~ a + b", "y ~ a + b | year"):
+            call = partial(hq.quantiles, formula, data, unit="unit", time="year")
+            tracemalloc.start()
+            call(draws=0)
+            jobs[f"{formula}, {tracemalloc.get_traced_memory()[1] / units:,.0f} bytes a unit"] = (
+                call
+            )
+            tracemalloc.stop()
+        _compare(f"Time effects at N = {units:,}: deciles, 999 draws", jobs, quick, rounds=3)
 
 
 def long_unit(quick: bool) -> None:
@@ -134,5 +173,14 @@ def startup(quick: bool) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hq.InferenceWarning)
-    parts = (baselines, growth, special, corrections, long_unit, startup)
+    parts = (
+        baselines,
+        growth,
+        special,
+        corrections,
+        deconvolution,
+        time_effects,
+        long_unit,
+        startup,
+    )
     choose({part.__name__: part for part in parts}, __doc__)

@@ -1,6 +1,6 @@
 """Where the main job's time goes, on one core. Run it on a quiet machine.
 
-The first three stages are timed as kernels by themselves, and "solve" is the rest of the refits.
+The matrix product is also timed by itself, in XLA, as a floor for the whole job.
 """
 
 import time
@@ -18,24 +18,10 @@ import jaxhq as hq
 from benchmarks.common import choose, regression, show, side_by_side
 from benchmarks.speed import QUICK, SHAPES, job
 from jaxhq.engine import host, threads
+from jaxhq.engine.compiling import compiled
 from jaxhq.engine.precision import own_settings
-from jaxhq.kernels import periods
-from jaxhq.kernels.fence import Fence
 
 UNITS, LANES = 256, 256  # of a kernel by itself
-
-
-def _drawing(count: bool, length: int, zero: Any) -> Any:
-    fence = Fence(zero == 0)
-    stream = periods.Stream(jnp.ones(3, "u4"), jnp.arange(LANES, dtype="u4"), zero, None)
-
-    def one(unit: Any) -> Any:
-        given = (stream, unit, length + zero, length)
-        if count:
-            return fence(lambda: periods.period_counts(*given, False, fence).astype(float))[0, 0]
-        return fence(lambda: periods.period_indices(*given, fence))[0]
-
-    return jax.lax.map(one, jnp.arange(UNITS))
 
 
 def _product(moments: Any, counts: Any) -> Any:
@@ -53,40 +39,43 @@ def _timing(name: str, spent: dict[str, float]) -> Any:
     return mock.patch.object(host.HostRunner, name, timed)
 
 
-def measure(units: int, length: int, terms: int, draws: int, rounds: int) -> dict[str, Any]:
+def measure(shape: tuple[int, ...], backend: str, rounds: int) -> dict[str, Any]:
+    units, length, terms, draws = shape
     spent: dict[str, float] = defaultdict(float)
+    compute = hq.Compute(backend=backend)
     with own_settings(None), _timing("_refit", spent), _timing("_reduce", spent):
-        drawing, zero = host.compiled(_drawing, 2), np.int32(0)
         sides = jnp.ones((UNITS, terms * (terms + 3) // 2, length)), jnp.ones((length, LANES))
         jobs = {
-            "draws": lambda: drawing(False, length, zero).block_until_ready(),
-            "counts": lambda: drawing(True, length, zero).block_until_ready(),
-            "product": lambda: host.compiled(_product)(*sides).block_until_ready(),
-            "job": partial(job, *regression(units, length, terms), draws),
+            "product": lambda: compiled(_product)(*sides).block_until_ready(),
+            "job": partial(job, *regression(units, length, terms), draws, compute=compute),
         }
         side_by_side(jobs, 1)
         runs = []
         for _ in range(rounds):
             spent.clear()
             runs.append(side_by_side(jobs, 1) | spent)
-    fits = defaultdict(lambda: units * draws, dict.fromkeys(list(jobs)[:3], UNITS * LANES))
-    cost = {name: 1e9 * np.median([run[name] for run in runs]) / fits[name] for name in runs[0]}
-    stages = {
-        "draws": cost["draws"],
-        "counts": cost["counts"] - cost["draws"],
-        "product": cost["product"],
-        "solve": cost["_refit"] - cost["counts"] - cost["product"],
-        "sort": cost["_reduce"],
-        "host": cost["job"] - cost["_refit"] - cost["_reduce"],
+    seconds = {name: np.median([run[name] for run in runs]) for name in runs[0]}
+    a_fit = seconds["job"] / (units * draws)
+    refits, second_step = (seconds[name] / seconds["job"] for name in ("_refit", "_reduce"))
+    shares = {"refits": refits, "second step": second_step, "host": 1 - refits - second_step}
+    return {
+        "back end": backend,
+        "N": units,
+        "T": length,
+        "K": terms,
+        **{name: f"{share:.0%}" for name, share in shares.items()},
+        "ns a fit": 1e9 * a_fit,
+        "over the product": a_fit / (seconds["product"] / (UNITS * LANES)),
     }
-    shares = {name: f"{own / cost['job']:.0%}" for name, own in stages.items()}
-    whole = {"ns a fit": cost["job"], "over the product": cost["job"] / cost["product"]}
-    return {"N": units, "T": length, "K": terms} | shares | whole
 
 
 def run(quick: bool) -> None:
     with mock.patch.object(threads, "cores", lambda: 1):
-        rows = [measure(*shape, 1 if quick else 5) for shape in (QUICK if quick else SHAPES)]
+        rows = [
+            measure(shape, backend, 1 if quick else 5)
+            for backend in ("native", "jax")
+            for shape in (QUICK if quick else SHAPES)
+        ]
     show("Shares of the time", rows, 1)
 
 
