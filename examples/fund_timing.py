@@ -18,7 +18,7 @@ from scipy import stats
 
 import jaxhq as hq
 
-FIRST, LAST = 198401, 200212
+FIRST, SPLIT, LAST = 198401, 199401, 200212
 
 
 def table(folder: Path, pattern: str) -> pd.DataFrame:
@@ -34,7 +34,8 @@ def less_its_past_mean(series: pd.Series) -> pd.Series:
     return series - series.shift().rolling(60).mean()
 
 
-def timing_panel(folder: Path) -> hq.Panel:
+def timing_panel(folder: Path) -> tuple[hq.Panel, pd.Series]:
+    """The panel, and each month's era."""
     factors = table(folder, "F-F_Research_Data_Factors[._][Cc][Ss][Vv]*")
     market = factors["Mkt-RF"]
     daily = table(folder, "F-F_Research_Data_Factors_daily*")["Mkt-RF"]
@@ -53,7 +54,10 @@ def timing_panel(folder: Path) -> hq.Panel:
     )
     returns = table(folder, "100_Portfolios_10x10[._][Cc][Ss][Vv]*").loc[FIRST:LAST]
     excess = returns.sub(factors["RF"].loc[FIRST:LAST], axis=0)
-    return hq.Panel.from_wide(excess, regressors.loc[FIRST:LAST])
+    era = pd.Series(
+        np.where(excess.index < SPLIT, "1984-93", "1994-2002"), excess.index, name="era"
+    )
+    return hq.Panel.from_wide(excess, regressors.loc[FIRST:LAST]), era
 
 
 def main() -> None:
@@ -64,7 +68,7 @@ def main() -> None:
     parser.add_argument("figure", nargs="?", default="fund_timing.png")
     arguments = parser.parse_args()
     try:
-        panel = timing_panel(arguments.folder)
+        panel, era = timing_panel(arguments.folder)
     except hq.InputError as error:
         parser.error(str(error))
 
@@ -81,6 +85,11 @@ def main() -> None:
         f"D = {test.statistic:.3f}, p = {test.pvalue:.3g}.\n"
         "It takes the units as independent, which portfolios are not."
     )
+
+    # Did the alphas, or the exposures to the market, change between the two eras?
+    options = {"correction": "auto", "resampling": "auto", "tau": [0.1, 0.25, 0.5, 0.75, 0.9]}
+    eras = hq.quantiles(panel, by=era, terms=["Intercept", "Market"], **options)
+    print(f"\n{eras.differences()}")
 
 
 if __name__ == "__main__":

@@ -16,11 +16,7 @@ data = french.load().set_index("dates")
 factors = data[["MktRF", "SMB", "HML", "Mom"]]
 excess = data.drop(columns=[*factors, "RF"]).sub(data["RF"], axis=0)
 
-# The same months' shocks hit every portfolio, so all of them draw the same months.
-fit = hq.quantiles(
-    hq.Panel.from_wide(excess, factors), resampling=hq.Resampling(block="auto", common=True)
-)
+fit = hq.quantiles(hq.Panel.from_wide(excess, factors), correction="auto", resampling="auto")
 print(fit)
-fit.plot(["MktRF", "SMB", "HML"]).savefig(
-    sys.argv[1] if sys.argv[1:] else "portfolios.png", dpi=150
-)
+path = sys.argv[1] if len(sys.argv) > 1 else "portfolios.png"
+fit.plot(["MktRF", "SMB", "HML"]).savefig(path, dpi=150)
