@@ -152,7 +152,8 @@ def _shrinking(rng: Generator, seed: int, name: str) -> tuple[float, ...]:
     noise = noise.set_axis(world.units.data.units[world.units.places])[raw.index]
     fifths = np.array_split(held[np.argsort(noise.to_numpy())], 5)
     errors = [np.mean((estimate.to_numpy() - truth) ** 2) for estimate in (table["estimate"], raw)]
-    return *errors, held.mean(), fifths[0].mean(), fifths[-1].mean(), warned(fit)
+    seen = np.array_split(held[np.argsort(fit.unit_std_errors.iloc[:, 0].to_numpy())], 5)
+    return *errors, held.mean(), fifths[0].mean(), fifths[-1].mean(), seen[-1].mean(), warned(fit)
 
 
 @on_real_panels
@@ -160,7 +161,8 @@ def shrinking(quick: bool) -> None:
     rows = []
     for name in PLANTED:
         shrunk, raw, *rest = simulate(_shrinking, 2 if quick else 100, name).T
-        shares = zip(["holds", "least noisy", "noisiest", "warns"], np.mean(rest, 1), strict=True)
+        columns = ["holds", "least noisy", "noisiest", "largest std. errors", "warns"]
+        shares = zip(columns, np.mean(rest, 1), strict=True)
         row = {"world": name, "signal share": worlds.WORLDS[name].share}
         row |= {"error over raw": shrunk.sum() / raw.sum(), "at worst": np.max(shrunk / raw)}
         rows.append(row | dict(shares))

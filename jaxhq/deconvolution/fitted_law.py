@@ -45,12 +45,15 @@ class FittedLaw:
         The true coefficients' share in the variance of a typical unit's estimate.
     posterior : Posterior
         Row `bins[i]` is the law of unit i's `(coefficient - frame.centre) / frame.scale`.
+    shared_variance : float
+        Of the shock that moves all units together and that `sample` leaves out, in frame units.
     """
 
     def __init__(self, values: np.ndarray, noise: UnitNoise) -> None:
         data = standardise(values, noise)
         self.units = len(values)
         self.frame, self.sample, self.bins = data.frame, data.sample, data.bins
+        self.shared_variance = data.shared
         self.fit, under = fit_parameters(self.sample)
         self.converged = self.fit.converged
         total = self.frame.signal + float(np.median(self.sample.variances[self.bins]))

@@ -54,9 +54,26 @@ def unit_posteriors(law: FittedLaw, values: np.ndarray, noise: UnitNoise) -> Uni
             blur=np.zeros(len(standard[rows])),
         )
         means[rows], variances[rows] = _moments(law.posterior_of(own, bins[rows]))
-    spreads = frame.scale * np.sqrt(variances + added[bins])
+    overlap = _overlap_with_shared(variances, squares, squares * kept[bins], law.shared_variance)
+    spreads = frame.scale * np.sqrt(variances + added[bins] + overlap)
     means = frame.centre + frame.scale * means
     return UnitPosteriors(means, spreads, bins, _shapes(law.posterior, added))
+
+
+def _overlap_with_shared(
+    posterior: np.ndarray, whole: np.ndarray, apart: np.ndarray, shared: float
+) -> np.ndarray:
+    """(N,) twice the covariance of the shared shock with the rest of a posterior mean's error.
+
+    The arguments are variances: of each posterior, of each unit's error with and without the
+    shock, and of the shock. A unit that the shock hits harder than most gains variance here, and
+    a precise unit loses what it never had.
+    """
+    if not shared:
+        return np.zeros(len(posterior))
+    # The share of a unit's error that reaches its posterior mean.
+    passed_on = posterior / np.maximum(apart, posterior)
+    return np.asarray(passed_on * (whole - apart - shared))
 
 
 def _moments(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:

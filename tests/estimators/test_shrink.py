@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhq as hq
-from jaxhq.deconvolution import fit_law, given_noise, standard_sample
+from jaxhq.deconvolution import fit_law, given_noise, penalised_fit, standard_sample
 
 pytestmark = pytest.mark.filterwarnings("error::jaxhq.InferenceWarning")
 
@@ -86,6 +86,31 @@ def test_correlation_over_time_warns_and_its_remedy_covers():
     assert held(fit, slopes) < 0.85
     remedy = samples.serious(fit)["dependence"]["remedy"]
     assert held(hq.shrink(panel, terms="x1", **remedy), slopes) > 0.92
+
+
+@pytest.mark.filterwarnings("ignore:.*false discoveries")
+def test_a_common_shock_widens_the_units_that_it_hits_and_not_the_others(monkeypatch):
+    # The exact answer below has one law for all units, whatever their noise.
+    monkeypatch.setattr(penalised_fit, "TIE", 1e9)
+    rng = np.random.default_rng(0)
+    units, periods = 1200, 200
+    sizes, loadings = np.repeat([[0.15, 0.6, 0.6], [0, 0, 1]], units // 3, axis=1)
+    shock = rng.normal(size=periods)
+    shock = stats.zscore(shock) + 1 / np.sqrt(periods)  # its mean is of the usual size
+    errors = sizes[:, None] * rng.normal(size=(units, periods)) + loadings[:, None] * shock
+    y = rng.normal(size=(units, 1)) + np.sqrt(periods) * errors
+    fit = hq.shrink(hq.Panel.from_arrays(y), resampling={"common": True})
+
+    # With a normal law, shrinking towards the weighted mean is linear, so its error is known.
+    noise, identity = np.diag(sizes**2) + np.outer(loadings, loadings), np.eye(units)
+    weights = 1 / (1 + np.diag(noise))
+    centre = np.tile(weights / weights.sum(), (units, 1))
+    trust = 1 / (1 + np.diag((identity - centre) @ noise @ (identity - centre).T))
+    smoother = centre + trust[:, None] * (identity - centre)
+    missed = smoother - identity
+    exact = np.sqrt(np.diag(missed @ missed.T + smoother @ noise @ smoother.T))
+    ratios = fit.tidy()["std_error"].to_numpy() / exact
+    assert_allclose(ratios.reshape(3, -1).mean(1), 1, atol=0.05)
 
 
 def test_it_prints_plots_and_saves(tmp_path):
