@@ -58,6 +58,11 @@ def spell(remedy: Remedy) -> str:
     return " with ".join(f"{argument}={_python(value)}" for argument, value in remedy.items())
 
 
+def with_draws(remedy: Remedy, draws: int) -> Remedy:
+    """For a remedy that needs a bootstrap, where the call has so many `draws`."""
+    return remedy if draws else {**remedy, "draws": 999}
+
+
 def either(python: str, command_line: str) -> str:
     """For a cure that is not the same on the command line."""
     return command_line if _AS_FLAGS.get() else python

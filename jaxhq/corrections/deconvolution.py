@@ -12,10 +12,9 @@ import numpy as np
 
 from jaxhq.advice import spell
 from jaxhq.bootstrap.job import Job
-from jaxhq.bootstrap.scheme_choice import dependence_shown
 from jaxhq.corrections import remedies
 from jaxhq.corrections.correction import Corrected, Correction, Request
-from jaxhq.corrections.laws import noise_notes, unit_noise
+from jaxhq.corrections.laws import fuller_scheme, noise_notes, unit_noise
 from jaxhq.deconvolution import Deconvolved, FittedLaw, UnitNoise, fit_law
 from jaxhq.deconvolution.joint_draws import joint_deviations
 from jaxhq.diagnostics import correlation, resolution
@@ -149,12 +148,9 @@ def _stream(job: Job, design: str, term: str) -> np.random.Generator:
 
 def _with_dependence(job: Job, statistic: Statistic) -> correlation.Alternative | None:
     """The results under the dependence that the residuals show, if the scheme leaves some out."""
-    if job.fits.rows is None or job.dependence is None or job.unit_bias is not None:
+    if (fuller := fuller_scheme(job)) is None:
         return None
-    shown = dependence_shown(job.fits, job.dependence, unbiased=True)
-    common, serial = job.scheme.common or shown.common, job.scheme.serial or shown.serial
-    if (common, serial) == (job.scheme.common, job.scheme.serial):
-        return None
+    common, serial = fuller.common, fuller.serial
     answers = []
     for term, values in enumerate(job.fits.values):
         law = fit_law(values, unit_noise(job, term, common=common, serial=serial))

@@ -7,6 +7,8 @@ from functools import partial
 import numpy as np
 
 from jaxhq.bootstrap.job import Job
+from jaxhq.bootstrap.resampling import Scheme
+from jaxhq.bootstrap.scheme_choice import dependence_shown
 from jaxhq.deconvolution import UnitNoise, given_noise, measured_noise
 from jaxhq.deconvolution.forecast import Forecast
 
@@ -21,6 +23,15 @@ def unit_noise(job: Job, term: int, *, common: bool, serial: bool) -> UnitNoise:
     if fits.time_effects is None:
         return noise
     return replace(noise, moves=partial(fits.time_effects.moves, term))
+
+
+def fuller_scheme(job: Job) -> Scheme | None:
+    """The job's scheme with the dependence that the residuals show; None if it lacks none."""
+    if job.fits.rows is None or job.dependence is None or job.unit_bias is not None:
+        return None
+    own, shown = job.scheme, dependence_shown(job.fits, job.dependence, unbiased=True)
+    fuller = own._replace(common=own.common or shown.common, serial=own.serial or shown.serial)
+    return None if fuller == own else fuller
 
 
 def noise_notes(job: Job, noises: Sequence[UnitNoise]) -> list[str]:

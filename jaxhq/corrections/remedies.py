@@ -6,7 +6,7 @@ to the jackknife, and stop there.
 
 import numpy as np
 
-from jaxhq.advice import Remedy, spell
+from jaxhq.advice import Remedy, spell, with_draws
 from jaxhq.bootstrap.job import Job
 from jaxhq.diagnostics.bias import LEFT, LONGER_SERIES, Bias
 
@@ -18,7 +18,7 @@ def jackknife(job: Job) -> Remedy | None:
     """Where the units may be biased, and their halves can be fitted."""
     if job.unit_bias is None or not job.unit_bias.halves_fit:
         return None
-    return JACKKNIFE if job.draws else {**JACKKNIFE, "draws": 999}
+    return with_draws(JACKKNIFE, job.draws)
 
 
 def deconvolution(job: Job) -> Remedy | None:

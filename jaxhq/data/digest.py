@@ -49,7 +49,7 @@ def _of_panel(panel: PanelData) -> Iterator[np.ndarray]:
         for start in range(0, len(by_length), size):
             part = group.select(by_length[start : start + size])
             rows = np.empty((*part.y.shape, 2 + len(panel.terms)))
-            rows[..., 0] = np.arange(part.y.shape[1]) if part.periods is None else part.periods
+            rows[..., 0] = part.places_in_calendar
             rows[..., 1], rows[..., 2:] = part.y, panel.regressors(part)
             yield rows[part.observed]
             if part.weights is not None:

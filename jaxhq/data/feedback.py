@@ -36,8 +36,7 @@ def _follow_outcome(panel: PanelData) -> np.ndarray:
     group = max(panel.groups, key=lambda group: group.y.size)
     group = group.select(slice(None, None, -(-len(group.units) // UNITS_EXAMINED)))
     y, observed = group.y[:, :ROWS_EXAMINED], group.observed[:, :ROWS_EXAMINED]
-    periods = np.arange(y.shape[1])[None] if group.periods is None else group.periods
-    periods = periods[:, :ROWS_EXAMINED]
+    periods = group.places_in_calendar[:, :ROWS_EXAMINED]
     # Changes are compared, so that a shared trend does not count.
     steps = np.diff(panel.regressors(group)[:, :ROWS_EXAMINED].transpose(2, 0, 1))  # (K, n, T - 1)
     for lag in range(1, min(LONGEST_LAG, y.shape[1] - 2) + 1):

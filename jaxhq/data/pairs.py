@@ -13,7 +13,7 @@ def successive_pairs(panel: PanelData) -> PanelData:
     follows = np.append(False, np.diff(Calendar(panel.periods).ticks) == 1)
     units, periods, outcomes, previous = [], [], [], []
     for group in panel.groups:
-        places = np.indices(group.y.shape)[1] if group.periods is None else group.periods
+        places = group.places_in_calendar
         later = places[:, 1:]  # (n, T - 1) the second period of each pair
         paired = group.observed[:, 1:] & (np.diff(places) == 1) & follows[later]
         units.append(group.units[np.nonzero(paired)[0]])

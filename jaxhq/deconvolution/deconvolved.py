@@ -31,12 +31,10 @@ class Deconvolved:
 
     estimate: np.ndarray  # (Q,)
     std_errors: dict[str, np.ndarray]  # (Q,) by design
-    unresolved: dict[
-        str, np.ndarray
-    ]  # (Q,) by design: True where the interval is not to be trusted
-    covariances: dict[
-        str, np.ndarray
-    ]  # (M, M) by design, at the knots; only their correlation is used
+    # (Q,) by design: True where the interval is not to be trusted
+    unresolved: dict[str, np.ndarray]
+    # (M, M) by design, at the knots; only their correlation is used
+    covariances: dict[str, np.ndarray]
     places: np.ndarray  # (Q,) among the knots: 2.5 is halfway from the third to the fourth
     sources: Sources  # on the scale of `covariances`
 

@@ -44,17 +44,18 @@ def unit_posteriors(law: FittedLaw, values: np.ndarray, noise: UnitNoise) -> Uni
     # A bin's variance leaves out a shock that all units share, and so must each unit's.
     squares = (noise.std_errors / frame.scale).clip(1 / FARTHEST, FARTHEST) ** 2
     kept = law.sample.variances * law.sample.counts / np.bincount(bins, squares)
+    apart = squares * kept[bins]
     means, variances = np.empty((2, len(values)))
     for start in range(0, len(values), CHUNK):
         rows = slice(start, start + CHUNK)
         own = Sample(*(column[bins[rows]] for column in law.sample))._replace(
             values=standard[rows],
-            variances=squares[rows] * kept[bins[rows]],
+            variances=apart[rows],
             freedom=noise.freedom[rows],
             blur=np.zeros(len(standard[rows])),
         )
         means[rows], variances[rows] = _moments(law.posterior_of(own, bins[rows]))
-    overlap = _overlap_with_shared(variances, squares, squares * kept[bins], law.shared_variance)
+    overlap = _overlap_with_shared(variances, squares, apart, law.shared_variance)
     spreads = frame.scale * np.sqrt(variances + added[bins] + overlap)
     means = frame.centre + frame.scale * means
     return UnitPosteriors(means, spreads, bins, _shapes(law.posterior, added))

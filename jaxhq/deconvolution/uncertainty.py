@@ -125,11 +125,12 @@ class Uncertainty:
         found = Expectations(*(np.stack(part, axis=-1) for part in parts))
         response = self.covariance @ found.slopes  # (P + 2, M) of the averages to a unit's scores
         influence = found.each / self.units + self.scores @ response  # (B, M)
+        centred = influence - self.counts @ influence / self.units
         # The squared bias that the penalty implies, when it is read as a prior (Wahba, 1983).
         implied = response.T * self.penalty @ response
         # The deterministic design's last term holds that bias already.
         sampling = {
-            "stochastic": self._sandwich(influence) + implied,
+            "stochastic": self._sandwich(centred) + implied,
             "deterministic": unknown(found.each) / self.units**2 + found.slopes.T @ response,
         }
         model, floor, by_period, freedom = self._from_noise(features, influence, response)
@@ -143,7 +144,6 @@ class Uncertainty:
             total += self._smoothing_bias(found, np.diag(total))
             lacking = np.sign(floor) * np.sqrt((floor**2 - np.diag(total)).clip(0))
             covariances[design] = total + np.outer(lacking, lacking)
-        centred = influence - self.counts @ influence / self.units
         return Averages(covariances, Sources(self.data.bins, centred, by_period))
 
     def of_posterior_means(self) -> np.ndarray:
@@ -174,9 +174,8 @@ class Uncertainty:
         )
         return Expectations(each, np.concatenate([by_bump[:-1] @ self.basis, by_tie]), edged, rough)
 
-    def _sandwich(self, influence: np.ndarray) -> np.ndarray:
-        """(M, M) the covariance of a sum over independent units."""
-        centred = influence - self.counts @ influence / self.units
+    def _sandwich(self, centred: np.ndarray) -> np.ndarray:
+        """(M, M) the covariance of a sum over independent units, from their `centred` parts."""
         return np.asarray(centred.T * self.counts @ centred * self.units / (self.units - 1))
 
     def _from_noise(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhq.advice import BIAS, Check, Remedy, spell
+from jaxhq.advice import BIAS, Check, Remedy, spell, with_draws
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.scheme_choice import LEAST_PERIODS
 from jaxhq.diagnostics.exposure import MISSED_VARIANCE, StdErrors, in_std_errors, named
@@ -38,7 +38,7 @@ def across_units(
     if job.scheme.common or not flagged.any():
         message = f"Correlation of the noise across units: up to {correlation.max():z.3f}."
         return [Check(name, False, message)]
-    remedy = _with_draws(job, {**job.scheme.remedy(common=True), **before_common})
+    remedy = with_draws({**job.scheme.remedy(common=True), **before_common}, job.draws)
     message = (
         f"Residuals are correlated across units (up to {correlation[flagged].max():.2g}), so the "
         f"intervals for {named(job.fits.terms, flagged)} are too narrow. Use {spell(remedy)}."
@@ -87,7 +87,7 @@ def over_time(job: Job, before_blocks: Remedy | None, *, allowed_for: bool) -> l
     if periods < LEAST_PERIODS or before_blocks is None:
         return [Check(name, True, f"{message} Blocks require longer series (min_periods).")]
     block = "auto" if best_block_length(job.dependence, periods) > 1 else 2
-    remedy = _with_draws(job, {**job.scheme.remedy(block=block), **before_blocks})
+    remedy = with_draws({**job.scheme.remedy(block=block), **before_blocks}, job.draws)
     return [Check(name, True, f"{message} Use {spell(remedy)}.", remedy)]
 
 
@@ -119,8 +119,3 @@ def dependence_check(job: Job, flagged: np.ndarray, *, common: bool, serial: boo
         f"{named(job.fits.terms, flagged)}. Use {spell(remedy)}."
     )
     return Check(name, True, message, remedy)
-
-
-def _with_draws(job: Job, remedy: Remedy) -> Remedy:
-    """Plug-in standard errors allow for no dependence."""
-    return remedy if job.draws else {**remedy, "draws": 999}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxhq.advice import spell
+from jaxhq.advice import Remedy, spell, with_draws
 from jaxhq.bootstrap.resampling import (
     Resampling,
     ResamplingLike,
@@ -210,14 +210,14 @@ def _draw(asked: _Asked, engine: Engine, fits: list[WithinFit]) -> Drawn:
     return Drawn(_combine([fit.rows for fit in fits], slopes), worst.checks, unsolved)
 
 
-def _remedy(asked: _Asked) -> dict[str, object]:
+def _remedy(asked: _Asked) -> Remedy:
     """The jackknife, with whatever else must change for it."""
     remedy = dict(JACKKNIFE)
     if asked.bootstrap != "units":
         remedy["bootstrap"] = "units"
     if asked.scheme.dependent:
         remedy["resampling"] = None
-    return remedy if asked.draws else remedy | {"draws": 999}
+    return with_draws(remedy, asked.draws)
 
 
 def _check_correction(correction: str | None, bootstrap: str, draws: int) -> None:

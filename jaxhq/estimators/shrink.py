@@ -8,8 +8,7 @@ import pandas as pd
 from jaxhq.advice import Check
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import ResamplingLike
-from jaxhq.bootstrap.scheme_choice import dependence_shown
-from jaxhq.corrections.laws import noise_notes, unit_noise
+from jaxhq.corrections.laws import fuller_scheme, noise_notes, unit_noise
 from jaxhq.data.estimates import Estimates
 from jaxhq.data.input_types import Columns, TableLike
 from jaxhq.data.panel import Panel
@@ -160,12 +159,9 @@ def _checks(job: Job, shrunk: list[_Term]) -> list[Check]:
 
 def _dependence_left_out(job: Job, shrunk: list[_Term]) -> list[Check]:
     """Shrink again under the dependence that the residuals show, if the scheme leaves some out."""
-    if job.dependence is None or job.unit_bias is not None:
+    if (fuller := fuller_scheme(job)) is None:
         return []
-    shown = dependence_shown(job.fits, job.dependence, unbiased=True)
-    common, serial = job.scheme.common or shown.common, job.scheme.serial or shown.serial
-    if (common, serial) == (job.scheme.common, job.scheme.serial):
-        return []
+    common, serial = fuller.common, fuller.serial
 
     def spreads(terms: list[_Term]) -> each_unit.Spreads:
         return each_unit.Spreads(

@@ -1,12 +1,25 @@
-"""The user's own names for the terms, in tables and in figures."""
+"""Which terms a table or a figure shows, and the user's own names for them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
-from jaxhq.errors import InputError, nearest, warn
+from jaxhq.errors import InputError, nearest, some, warn
 from jaxhq.term_names import as_printed
 
 Labels: TypeAlias = Mapping[str, str] | None
+
+
+def chosen_terms(terms: str | Sequence[str] | None, known: list[str], lacking: str) -> list[str]:
+    """In the user's order, each once; None takes all. `lacking` begins the error for a stray."""
+    if terms is None:
+        return known
+    wanted = [as_printed(term, known) for term in ([terms] if isinstance(terms, str) else terms)]
+    if not wanted:
+        raise InputError(f"terms is empty. Choose from {some(known, 12)}.")
+    for term in wanted:
+        if term not in known:
+            raise InputError(f"{lacking} {term!r}. {nearest(term, known)}")
+    return list(dict.fromkeys(wanted))
 
 
 def check_labels(labels: object, known: Iterable[str]) -> dict[str, str]:

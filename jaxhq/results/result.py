@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
-from jaxhq.errors import InputError, check_choice, nearest, some
+from jaxhq.errors import InputError, check_choice
 from jaxhq.results import contrasts, saving
 from jaxhq.results.findings import Findings
 from jaxhq.results.intervals import check_level, chosen_interval, infer
-from jaxhq.results.labelling import Labels, check_labels
+from jaxhq.results.labelling import Labels, check_labels, chosen_terms
 from jaxhq.results.numbers_text import least_p
 from jaxhq.results.summary import Summary, summarise
-from jaxhq.term_names import as_printed
 from jaxhq.writing import FilePath
 
 if TYPE_CHECKING:
@@ -263,16 +262,7 @@ class Result:
         return self._found.tables[name].copy()
 
     def _terms(self, terms: str | Sequence[str] | None) -> list[str]:
-        known = list(self._found.keys["term"].unique())
-        if terms is None:
-            return known
-        wanted = [as_printed(t, known) for t in ([terms] if isinstance(terms, str) else terms)]
-        if not wanted:
-            raise InputError(f"terms is empty. Choose from {some(known, 12)}.")
-        for term in wanted:
-            if term not in known:
-                raise InputError(f"The model has no term {term!r}. {nearest(term, known)}")
-        return list(dict.fromkeys(wanted))
+        return chosen_terms(terms, list(self._found.keys["term"].unique()), "The model has no term")
 
     def __repr__(self) -> str:
         return self.summary().as_text()

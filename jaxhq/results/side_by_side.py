@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxhq.errors import InputError, check_choice, check_count, nearest, some
+from jaxhq.errors import InputError, check_choice, check_count
 from jaxhq.results import reader_notes, table_notes
-from jaxhq.results.labelling import Labels, check_labels
+from jaxhq.results.labelling import Labels, check_labels, chosen_terms
 from jaxhq.results.numbers_text import least_p, number_format, p_text
 from jaxhq.results.paper_table import PaperTable
 from jaxhq.results.result import Result
 from jaxhq.results.table_content import Cell, Content
-from jaxhq.term_names import as_printed
 
 MOST_ROWS = 2000
 _POINTS = {"tau": "τ", "at": "At most", "unit": "Unit", "moment": "", "spread": "τ"}
@@ -92,7 +91,7 @@ def table(
     known = list(cells["term"].unique())
     outcomes = [column.fit._found.diagnostics.get("outcome", "") for column in columns]
     names = check_labels(labels, [*known, *cells["part"].unique(), *outcomes])
-    chosen = _chosen(terms, known)
+    chosen = chosen_terms(terms, known, "No fit has the term")
     cells = _merged_by_label(cells, chosen, names)
     axes = {_POINTS[column.fit._found.axis] for column in columns}
     rows, body = _body(cells, chosen, len(columns), below, stars, digits)
@@ -144,17 +143,6 @@ def _columns(name: str, fit: Result, rows: pd.DataFrame, design: str | None) -> 
         _Column(name, f"{group}{less}", own_design, fit, own)
         for (group, own_design), own in rows.groupby(["group", "design"], sort=False)
     ]
-
-
-def _chosen(terms: str | Sequence[str] | None, known: list[str]) -> list[str]:
-    wanted = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    wanted = [as_printed(term, known) for term in wanted]
-    for term in wanted:
-        if term not in known:
-            raise InputError(f"No fit has the term {term!r}. {nearest(term, known)}")
-    if not wanted:
-        raise InputError(f"terms is empty. Choose from {some(known, 12)}.")
-    return list(dict.fromkeys(wanted))
 
 
 def _merged_by_label(cells: pd.DataFrame, terms: list[str], names: dict[str, str]) -> pd.DataFrame:
