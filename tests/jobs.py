@@ -23,6 +23,13 @@ def arrays(units=40, periods=24, slopes=1):
     return y, x
 
 
+def noisy_arrays(units=150, periods=16):
+    """Balanced and normal, with much noise. NumPy promises never to change this stream."""
+    rng = np.random.RandomState(0)
+    x = np.stack([np.ones((units, periods)), rng.normal(size=(units, periods))], axis=-1)
+    return (x @ rng.normal(0, 0.4, (units, 2, 1)))[..., 0] + rng.normal(size=(units, periods)), x
+
+
 def weighted_mean(y, x, weights):
     return jnp.sum(weights * y)[None] / jnp.sum(weights)
 
@@ -57,8 +64,32 @@ JOBS = calls(*arrays())
 JOBS["fixed_effects_units"] = calls(*arrays(40, 64, 0))["fixed_effects_units"]  # pools its rows
 
 
+def automatic_calls():
+    """Calls that draw, under choices that a later release may make otherwise."""
+    shocks, trend = np.random.RandomState(0).normal(size=(3, 200, 8)), np.arange(8) - 3.5
+    # Errors that last, in too short a panel for a test by period to see them.
+    y = (
+        1.5 * shocks[0].cumsum(1)
+        + shocks[1]
+        + trend * shocks[2, :, :1] * 3
+        + 30 * shocks[2, :, 1:2]
+    )
+    lasting = hq.Panel.from_arrays(y, np.stack(np.broadcast_arrays(1.0, trend + 0 * y), axis=-1))
+    y = shocks[0]
+    lagged = hq.Panel.from_arrays(y[:, 1:], np.stack([1 + 0 * y[:, 1:], y[:, :-1]], axis=-1))
+    call = partial(hq.quantiles, tau=[0.3, 0.62], resampling="auto")
+    return {
+        "auto_scheme": partial(call, lasting),
+        "auto_plain": partial(call, lasting, correction="auto"),
+        "auto_jackknife": partial(call, lagged, correction="auto"),
+    }
+
+
+AUTOMATIC = automatic_calls()
+
+
 def run(name, draws=43, **compute):
-    return JOBS[name](draws=draws, seed=5, compute=hq.Compute(**compute))
+    return (JOBS | AUTOMATIC)[name](draws=draws, seed=5, compute=hq.Compute(**compute))
 
 
 def assert_same(fit, expected, within=1e-7):

@@ -71,4 +71,40 @@ def neighbours():
             yield f"fixed effects, {drawn}, {label}", partial(effects, bootstrap=drawn, **options)
 
 
-CALLS = dict([*statistics(), *other_options(), *neighbours()])
+def models():
+    unit, year = np.indices(Y.shape).reshape(2, -1)
+    rows = pd.DataFrame({"unit": unit, "year": year, "y": Y.ravel(), "slope": X[..., 1].ravel()})
+    rows = rows.dropna().eval("size = 1 + year % 3").eval("odd = unit % 2").eval("late = year > 11")
+    options = {"data": rows, "unit": "unit", "time": "year", "tau": TAU} | DRAWS
+    call, effects = partial(hq.quantiles, **options), partial(hq.fe_quantreg, **options)
+    yield "quantiles, time effects", partial(call, "y ~ slope | year")
+    yield "quantiles, weights", partial(call, "y ~ slope", weights="size")
+    yield "quantiles, lagged outcome", partial(call, "y ~ lag(y)", correction="jackknife")
+    yield "quantiles, chosen resampling", partial(call, "y ~ slope", resampling="auto")
+    for by in ("odd", "late"):
+        yield f"quantiles, by {by}", partial(call, "y ~ slope", by=by)
+    yield "differences", lambda: call("y ~ slope", by="odd").differences()
+    yield "spread", lambda: call("y ~ slope").spread(*TAU)
+    yield "fixed effects, jackknife", partial(effects, "y ~ slope", correction="jackknife")
+    for null in (0, "mean"):
+        for label in ("independent", "blocks"):
+            scheme = {"null": null, "resampling": SCHEMES[label]}
+            yield f"luck, {null}, {label}", partial(hq.luck, "y ~ slope", **options, **scheme)
+
+
+def deconvolved():
+    """Their numbers may move where they were wrong, so they are held less tightly."""
+    noisy = hq.Panel.from_arrays(*jobs.noisy_arrays(), names=["Intercept", "slope"])
+    for name, points in POINTS.items():
+        call = partial(getattr(hq, name), correction="deconvolution", **points, **DRAWS)
+        yield f"{name}, deconvolution", partial(call, noisy)
+        yield f"{name}, deconvolution, estimates", partial(call, ESTIMATES)
+        for label in ("blocks", "common"):
+            yield f"{name}, deconvolution, {label}", partial(call, noisy, resampling=SCHEMES[label])
+    automatic = {"correction": "auto", "resampling": "auto"}
+    yield "quantiles, automatic", partial(hq.quantiles, noisy, tau=TAU, **automatic, **DRAWS)
+    yield "shrink", partial(hq.shrink, noisy, terms="slope")
+
+
+DECONVOLVED = dict(deconvolved())
+CALLS = dict([*statistics(), *other_options(), *neighbours(), *models()]) | DECONVOLVED

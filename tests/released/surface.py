@@ -40,6 +40,9 @@ def signatures():
     for label in ("quantiles, None", "conditional", "ranks", "fixed effects"):
         fit = CALLS[f"{label}, no draws"]()
         found |= members(f"result of {label.split(',')[0]}", type(fit))
+    for label in ("luck, 0, independent", "shrink", "differences"):
+        found |= members(f"result of {label.split(',')[0]}", type(CALLS[label]()))
+    found |= members("paper table", type(hq.table([fit])))
     return found | members("summary", type(fit.summary()))
 
 

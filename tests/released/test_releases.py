@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 from released import pin, surface
-from released.calls import CALLS
+from released.calls import CALLS, DECONVOLVED
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
 
@@ -18,18 +18,39 @@ def pinned(kind):
     return [entry for file in files for entry in json.loads(file.read_text("utf-8")).items()]
 
 
-@pytest.mark.parametrize(
-    ("name", "released"), [pytest.param(*entry, id=entry[0]) for entry in pinned("results")]
-)
-@pytest.mark.slow_on_jax
-def test_a_released_call_gives_its_table(name, released, backend):
+RESULTS = pinned("results")
+
+
+def tables(name):
+    """The call's table now, with that of each release. It must still report all that it did."""
     now = pin.outcome(CALLS[name]())
-    table, expected = pd.DataFrame(now["table"]), pd.DataFrame(released["table"])
+    releases = [released for own, released in RESULTS if own == name]
+    assert releases
+    for released in releases:
+        assert set(released["diagnostics"]) <= set(now["diagnostics"])
+        assert set(released["checks"]) <= set(now["checks"])
+    return [(pd.DataFrame(now["table"]), pd.DataFrame(own["table"])) for own in releases]
+
+
+@pytest.mark.parametrize("name", [name for name in dict(RESULTS) if name not in DECONVOLVED])
+@pytest.mark.slow_on_jax
+def test_a_released_call_gives_its_table(name, backend):
     # The quantile regression's draws are solved to a looser tolerance than rounding.
     within = 1e-5 if name.startswith(("conditional", "fixed effects")) else 1e-8
-    assert_frame_equal(table, expected, rtol=within, atol=1e-12)
-    assert set(released["diagnostics"]) <= set(now["diagnostics"])
-    assert set(released["checks"]) <= set(now["checks"])
+    for table, expected in tables(name):
+        assert_frame_equal(table, expected, rtol=within, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", DECONVOLVED)
+def test_a_released_deconvolution_stays_near_its_table(name):
+    """These panels obey every assumption, so no correction of a fault may move them far."""
+    for table, expected in tables(name):
+        assert list(table) == list(expected)
+        keys = list(table)[: list(table).index("estimate")]
+        assert_frame_equal(table[keys], expected[keys])
+        assert ((table["estimate"] - expected["estimate"]).abs() < expected["std_error"] / 2).all()
+        widths = [own["conf_high"] - own["conf_low"] for own in (table, expected)]
+        assert 0.75 < (widths[0] / widths[1]).median() < 1.15
 
 
 def test_released_signatures_still_take_the_same_calls():

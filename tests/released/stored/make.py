@@ -6,10 +6,12 @@ since later releases must open those of earlier ones.
 
 import contextlib
 import warnings
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
 import jobs
+from released.calls import DECONVOLVED
 
 from jaxhq.engine import checkpoint, host
 from jaxhq.results import saving
@@ -35,12 +37,18 @@ def stopping_after(writes):
         yield
 
 
+def store_result(name, call):
+    if not (path := FOLDER / f"{name}.v{saving.VERSION}.result").exists():
+        (fit := call()).save(path)
+        fit.tidy().to_csv(path.with_suffix(".csv"), index=False)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for name in jobs.JOBS:
-        if not (path := FOLDER / f"{name}.v{saving.VERSION}.result").exists():
-            (fit := jobs.run(name)).save(path)
-            fit.tidy().to_csv(path.with_suffix(".csv"), index=False)
+    for name in ("quantiles, deconvolution, common", "moments, deconvolution", "shrink"):
+        store_result(name.replace(", ", "_"), DECONVOLVED[name])
+    for name in (*jobs.JOBS, *jobs.AUTOMATIC):
+        store_result(name, partial(jobs.run, name))
         if not (path := FOLDER / f"{name}.v{checkpoint.VERSION}.checkpoint").exists():
             with stopping_after(18 if name == "function" else 1):  # past the standard errors
                 jobs.run(name, checkpoint=path)
