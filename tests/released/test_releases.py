@@ -60,7 +60,7 @@ def test_released_signatures_still_take_the_same_calls():
         if released is None:
             assert now is None, name
             continue
-        positional = [p for p in released if p["kind"] != "KEYWORD_ONLY"]
+        positional = [p for p in released if p["kind"] not in ("KEYWORD_ONLY", "VAR_KEYWORD")]
         assert now[: len(positional)] == positional, name
         assert all(parameter in now for parameter in released), name
         assert all(p["default"] is not None for p in now if p not in released), name
