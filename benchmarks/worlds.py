@@ -16,9 +16,9 @@ from scipy import special, stats
 
 import jaxhq as hq
 from jaxhq.data.panel import panel_data
-from jaxhq.first_step.residual_tests import restored_innovations
 from jaxhq.first_step.stacked import StackedUnits, stack_units
 from jaxhq.planting.disturbances import Disturbances, WildDisturbances
+from jaxhq.planting.likeness import restored_innovations
 from jaxhq.planting.shapes import SHAPES, PlantedLaw, Shape, gamma_shape
 from jaxhq.planting.sizing import scales_for_share
 from jaxhq.planting.world import Population, Sample, World

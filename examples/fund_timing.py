@@ -87,7 +87,7 @@ def main() -> None:
     )
 
     # Did the alphas, or the exposures to the market, change between the two eras?
-    options = {"correction": "auto", "resampling": "auto", "tau": [0.1, 0.25, 0.5, 0.75, 0.9]}
+    options = {"auto": True, "tau": [0.1, 0.25, 0.5, 0.75, 0.9]}
     eras = hq.quantiles(panel, by=era, terms=["Intercept", "Market"], **options)
     print(f"\n{eras.differences()}")
 

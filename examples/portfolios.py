@@ -16,7 +16,7 @@ data = french.load().set_index("dates")
 factors = data[["MktRF", "SMB", "HML", "Mom"]]
 excess = data.drop(columns=[*factors, "RF"]).sub(data["RF"], axis=0)
 
-fit = hq.quantiles(hq.Panel.from_wide(excess, factors), correction="auto", resampling="auto")
+fit = hq.quantiles(hq.Panel.from_wide(excess, factors), auto=True)
 print(fit)
 path = sys.argv[1] if len(sys.argv) > 1 else "portfolios.png"
 fit.plot(["MktRF", "SMB", "HML"]).savefig(path, dpi=150)

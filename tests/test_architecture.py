@@ -23,7 +23,7 @@ RULES = {
     "bootstrap": ({"kernels", "engine", "first_step"}, {"pandas"}),
     "deconvolution": ({"kernels"}, {"pandas", "jax"}),
     "statistics": ({"kernels", "engine", "bootstrap", "deconvolution"}, {"pandas"}),
-    "diagnostics": ({"first_step", "bootstrap", "statistics"}, {"pandas", "jax"}),
+    "diagnostics": ({"kernels", "first_step", "bootstrap", "statistics"}, {"pandas", "jax"}),
     "corrections": (
         {"kernels", "first_step", "bootstrap", "deconvolution", "statistics", "diagnostics"},
         {"pandas"},

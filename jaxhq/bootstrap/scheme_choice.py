@@ -27,17 +27,14 @@ def stated_scheme(resampling: Resampling, fits: UnitFits, dependence: Dependence
     return Scheme(block_length, bool(resampling.common), serial=resampling.block != 1)
 
 
-def dependence_shown(fits: UnitFits, dependence: Dependence, *, unbiased: bool) -> Scheme:
-    """The scheme that allows for each kind of dependence that is significant, in any term.
-
-    The residuals' own tests require least squares that is `unbiased`: with no lagged outcome.
-    """
+def dependence_shown(
+    fits: UnitFits, dependence: Dependence, common: bool = False, serial: bool = False
+) -> Scheme:
+    """The scheme for the dependence in any term's scores, and for that which other tests show."""
     periods = float(np.median(fits.lengths))
     best = best_block_length(dependence, periods)
-    common, serial = bool(dependence.shared.any()), best > 1 and dependence.understated.max() > 1
-    if fits.rows is not None and unbiased:
-        common |= fits.rows.pattern.common
-        serial |= fits.rows.pattern.persistence != 0
+    common |= bool(dependence.shared.any())
+    serial |= bool(best > 1 and dependence.understated.max() > 1)
     if not serial or periods < LEAST_PERIODS:
         return Scheme(1, common)
     return Scheme(max(best, 2), common, serial=True)

@@ -36,19 +36,13 @@ def demo(plot: str, seed: int) -> None:
     panel = hq.Panel.from_arrays(returns, factors, names=list(TRUTH))
 
     click.echo(f"Simulated data: monthly returns, in percent, of {FUNDS} made-up funds.\n")
-    outputs.echo(
-        str(
-            hq.quantiles(
-                panel, tau=[0.1, 0.25, 0.5, 0.75, 0.9], correction="auto", resampling="auto"
-            )
-        )
-    )
+    outputs.echo(str(hq.quantiles(panel, tau=[0.1, 0.25, 0.5, 0.75, 0.9], auto=True)))
 
     outputs.without_windows()
     from jaxhq.results.canvas import add_legend
 
     tau = np.arange(2, 99) / 100
-    figure = hq.quantiles(panel, tau=tau, correction="auto", resampling="auto").plot()
+    figure = hq.quantiles(panel, tau=tau, auto=True).plot()
     # The curves come first among the panels. Deconvolution adds a density beside each.
     for axes, truth in zip(figure.axes, TRUTH.values(), strict=False):
         curve = [truth.inv_cdf(level) for level in tau]

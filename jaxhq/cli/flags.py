@@ -26,15 +26,6 @@ class Flags:
     def arguments(self) -> dict[str, Any]:
         """All the flags that are left."""
         stated = sorted(self.given.keys() & {"block", "common"})
-        if self.given.pop("choose_resampling", False):
-            self.given["resampling"] = "auto"
-        if self.given.pop("auto", False):
-            if clash := [*stated, *self.given.keys() & {"correction"}]:
-                raise InputError(
-                    f"--auto chooses --{clash[0]} itself. To leave only one choice to the data, "
-                    "use --correction auto or --resampling auto in its place."
-                )
-            self.given |= {"correction": "auto", "resampling": "auto"}
         if stated and "resampling" in self.given:
             raise InputError(f"--resampling auto chooses --{stated[0]} itself. Leave one out.")
         if stated:

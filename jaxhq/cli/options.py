@@ -65,7 +65,10 @@ correction = click.option(
     help="Remove the bias from noise.",
 )
 auto = click.option(
-    "--auto", is_flag=True, default=None, help="Choose the correction and the resampling."
+    "--auto",
+    is_flag=True,
+    default=None,
+    help="Choose the correction and the resampling, unless stated.",
 )
 auto_resampling = click.option(
     "--resampling", type=click.Choice(["auto"]), help="Choose --block and --common."
@@ -73,9 +76,7 @@ auto_resampling = click.option(
 
 # For the estimators that have no correction to choose.
 only_auto_resampling = together(
-    click.option(
-        "--auto", "choose_resampling", is_flag=True, default=None, help="As --resampling auto."
-    ),
+    click.option("--auto", is_flag=True, default=None, help="As --resampling auto."),
     auto_resampling,
 )
 

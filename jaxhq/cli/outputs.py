@@ -60,6 +60,11 @@ _files = together(
         "--units", metavar="FILE", help="Write each unit's estimates, or why it was left out."
     ),
     click.option("--plot", metavar="FILE", help=f"Draw the figure as {', '.join(FIGURES)}."),
+    click.option(
+        "--plot-kind",
+        type=click.Choice(["curves", "units", "halves"]),
+        help="What --plot draws. [default: curves]",
+    ),
     click.option("--save", metavar="FILE", help="Save the whole result, for hq.load."),
 )
 # For results that have no groups, and one kind of interval.
@@ -111,6 +116,7 @@ class Outputs:
     label: tuple[str, ...] = ()
     units: str | None = None
     plot: str | None = None
+    plot_kind: str | None = None
     sets: str | None = None
     save: str | None = None
 
@@ -121,6 +127,8 @@ class Outputs:
         check_request(self.level, self.interval, self.uniform, self.null, bootstrap)
         self._check_contrasts(grouped, bootstrap)
         self._check_report()
+        if self.plot_kind is not None and self.plot is None:
+            raise InputError("--plot-kind says what --plot draws. Add --plot FILE.")
         taken = [file for file in files if file]
         out = None if self.out == "-" else self.out
         kinds = (out, WRITERS), (self.sets, WRITERS), (self.units, WRITERS), (self.report, REPORTS)
@@ -200,7 +208,11 @@ class Outputs:
                 file.write(f"{_PAGE if suffix == '.html' else ''}{text}\n".encode())
         if self.plot is not None:
             without_windows()
-            save_figure(fit.plot(labels=labels, **shown), self.plot)
+            if self.plot_kind in ("units", "halves"):
+                figure = fit.plot(labels=labels, kind=self.plot_kind, level=self.level)
+            else:
+                figure = fit.plot(labels=labels, **shown)
+            save_figure(figure, self.plot)
 
 
 def write_table(table: "pd.DataFrame", path: str) -> None:

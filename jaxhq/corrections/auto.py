@@ -47,16 +47,21 @@ def choose(jobs: list[Job], request: Request, *, of_variance: bool) -> Choice:
     return max(choices, key=lambda choice: order.index(choice.correction))
 
 
+def resumed(request: Request, *, halves: bool) -> Correction:
+    """That with which a checkpoint's run began. Deconvolution, which draws nothing, comes last."""
+    return _JACKKNIFE if halves else _PLAIN if _PLAIN.accepts(request) else _DECONVOLUTION
+
+
 def _choose(job: Job, request: Request, of_variance: bool) -> Choice:
     unit_bias = job.unit_bias
     can_halve = unit_bias is not None and unit_bias.halves_fit and _JACKKNIFE.accepts(request)
-    if unit_bias is not None and can_halve:
-        own = np.abs(unit_bias.size[:, None]) / job.noise.scale / _error_at(0.0, job)
-        if own.max() > NEGLIGIBLE:
-            cause = (
-                f", as {some(unit_bias.lagged)} repeats past outcomes" if unit_bias.lagged else ""
-            )
-            return Choice(_JACKKNIFE, f"each unit's own estimate is biased{cause}")
+    if unit_bias is not None:
+        size = unit_bias.size if job.dynamic and can_halve else unit_bias.removable
+        if (np.abs(size[:, None]) / job.noise.scale / _error_at(0.0, job)).max() > NEGLIGIBLE:
+            lagged = unit_bias.lagged
+            cause = f", as {some(lagged)} repeats past outcomes" if lagged else ""
+            reason = f"each unit's own estimate is biased{cause}"
+            return Choice(_JACKKNIFE if job.dynamic else _DECONVOLUTION, reason)
 
     target = "the variance" if of_variance else "the outer deciles"
     ratio = float((_variance_bias(job) if of_variance else _decile_bias(job)).max())

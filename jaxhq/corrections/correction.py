@@ -48,6 +48,8 @@ class Corrected:
     replicates: Mapping[str, np.ndarray] = field(default_factory=dict)  # (B, M, Q) by design
     # (M, Q) by design. Without them, the standard errors are the replicates' spread.
     std_errors: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # (M, Q) by design, where the intervals are Student's
+    freedom: Mapping[str, np.ndarray] = field(default_factory=dict)
     interval: str = "symmetric"  # the default kind
     notes: Sequence[str] = ()  # for the summary
     checks: Sequence[Check] = ()  # the correction's own
@@ -83,6 +85,10 @@ class Correction(ABC):
     @abstractmethod
     def correct(self, job: Job, statistic: Statistic) -> Corrected:
         """The estimate, with replicates if the job has draws, and else standard errors."""
+
+    def noise_removed(self, job: Job) -> np.ndarray:
+        """(M,) how many times the residuals' noise it takes off the estimates' variance."""
+        return np.ones(len(job.fits.terms))
 
     def with_time_effects(self, job: Job, statistic: Statistic, corrected: Corrected) -> Corrected:
         """Add the error in the job's time effects, as it moves the plain statistic."""

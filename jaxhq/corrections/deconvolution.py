@@ -15,7 +15,7 @@ from jaxhq.bootstrap.job import Job
 from jaxhq.corrections import remedies
 from jaxhq.corrections.correction import Corrected, Correction, Request
 from jaxhq.corrections.laws import fuller_scheme, noise_notes, unit_noise
-from jaxhq.deconvolution import Deconvolved, FittedLaw, UnitNoise, fit_law
+from jaxhq.deconvolution import Deconvolved, FittedLaw, fit_law
 from jaxhq.deconvolution.joint_draws import joint_deviations
 from jaxhq.diagnostics import correlation, resolution
 from jaxhq.errors import InputError
@@ -33,7 +33,6 @@ class _Term(NamedTuple):
     answer: Deconvolved
     density: np.ndarray  # (2, P) points, and the density at each
     findings: resolution.LawFindings
-    noise: UnitNoise
 
 
 class Deconvolution(Correction):
@@ -60,9 +59,9 @@ class Deconvolution(Correction):
         unresolved = [np.any([a.unresolved[d] for d in job.designs], axis=0) for a in answers]
         findings = [term.findings for term in terms]
         notes = [
-            "Corrected by deconvolution, which takes each unit's estimate as unbiased and the "
-            "distribution of the true coefficients as smooth. These intervals rest on simulation.",
-            *noise_notes(job, [term.noise for term in terms]),
+            "Corrected by deconvolution, which takes the distribution of the true coefficients as "
+            "smooth. These intervals rest on simulation.",
+            *noise_notes(job),
         ]
         if job.engine.checkpoint and job.fits.rows is not None:
             notes.append("Deconvolution refits nothing, so it writes no checkpoint.")
@@ -71,16 +70,20 @@ class Deconvolution(Correction):
             bias=None,
             replicates=_replicates(job, answers) if job.draws else {},
             std_errors=_std_errors(job, answers),
+            freedom={d: np.stack([a.freedom[d] for a in answers]) for d in job.designs},
             interval="normal",
             notes=notes,
-            checks=resolution.faults(
-                job, [f.converged for f in findings], [f.too_persistent for f in findings]
-            ),
+            checks=resolution.not_converged(job, [f.converged for f in findings]),
             density=np.stack([term.density for term in terms]),
             answers=answers,
             resolution=resolution.Resolution(np.stack(unresolved), findings),
             with_dependence=_with_dependence(job, statistic),
         )
+
+    def noise_removed(self, job: Job) -> np.ndarray:
+        if job.scheme.serial and job.fits.rows is not None:
+            return np.array([found.factor for found in job.replication])
+        return super().noise_removed(job)
 
     def with_time_effects(self, job: Job, statistic: Statistic, corrected: Corrected) -> Corrected:
         return corrected  # the law's standard errors hold their error already
@@ -105,8 +108,10 @@ def _deconvolve(job: Job, statistic: Statistic, term: int) -> _Term:
     low, high = np.quantile(values, [0.01, 0.99])
     margin = 0.1 * (high - low) or 1.0
     points = np.linspace(low - margin, high + margin, DENSITY_POINTS)
-    findings = resolution.LawFindings(law.converged, noise.too_persistent, *_still_known(job, law))
-    return _Term(answer, np.stack([points, law.density(points)]), findings, noise)
+    unresolved = any(answer.unresolved[design].any() for design in job.designs)
+    known = _still_known(job, law) if unresolved else ()
+    findings = resolution.LawFindings(law.converged, law.misfits, *known)
+    return _Term(answer, np.stack([points, law.density(points)]), findings)
 
 
 def _still_known(job: Job, law: FittedLaw) -> tuple[float, float, bool]:

@@ -16,7 +16,7 @@ def noise_of_halves(job: Job, term: int, variances: np.ndarray) -> np.ndarray:
     """
     fits = job.fits
     assert fits.halves is not None
-    if fits.halves.noisier is not None and job.unit_bias is None:
+    if fits.halves.noisier is not None and not job.dynamic:
         noisier = fits.halves.noisier[:, term]
     else:  # a lagged outcome is itself noisy, so only the degrees of freedom are counted
         spare = fits.lengths - fits.regressors

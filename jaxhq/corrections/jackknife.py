@@ -63,6 +63,9 @@ class Jackknife(Correction):
             facts={"noise_of_halves": noisier},
         )
 
+    def noise_removed(self, job: Job) -> np.ndarray:
+        return np.array([found.jackknifed for found in job.replication])
+
 
 def _combine(fits: UnitFits, rows: np.ndarray) -> np.ndarray:
     """(..., M, Q) from `rows` (..., 3 M, Q), which hold the whole and then the two halves."""
@@ -84,7 +87,7 @@ def _bias(job: Job, statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
         typical.append(np.median(noisier.mean(0)))
         if isinstance(statistic, Curve):
             # A bias that varies with the coefficient stretches the law, and a half's twice as much.
-            slope = 0.0 if job.unit_bias is None else float(job.unit_bias.slope[term])
+            slope = float(job.unit_bias.slope[term]) if job.unit_bias and job.dynamic else 0.0
             halves = [forecast.spread(factors, 1 + slope) for factors in noisier]
             spreads = [forecast.spread(0, 1 - slope), forecast.spread(1), *halves]
             true, *noisy = (statistic.of_spread(spread, term) for spread in spreads)

@@ -1,61 +1,67 @@
 """The law of a job's true coefficients, which deconvolution reports and the checks rely on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
+from jaxhq import tuning
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import Scheme
-from jaxhq.bootstrap.scheme_choice import dependence_shown
 from jaxhq.deconvolution import UnitNoise, given_noise, measured_noise
 from jaxhq.deconvolution.forecast import Forecast
 
 
 def unit_noise(job: Job, term: int, *, common: bool, serial: bool) -> UnitNoise:
-    """From the residuals of least squares. Any other standard errors are taken as known."""
+    """From the residuals of least squares, and under correlation over time from its halves.
+
+    Any other standard errors are taken as known.
+    """
     fits = job.fits
-    if fits.rows is None:
+    if fits.rows is None or job.unit_bias is None:
         return given_noise(fits.std_errors[term])
-    units, calendar = len(fits.units), fits.sizes["periods"]
-    noise = measured_noise(fits.rows, term, units, calendar, common=common, serial=serial)
-    if fits.time_effects is None:
-        return noise
-    return replace(noise, moves=partial(fits.time_effects.moves, term))
+    lasting = job.replication[term].serial if serial else None
+    noise = measured_noise(fits.rows, term, len(fits.units), fits.sizes["periods"], common, lasting)
+    shares = 1 / fits.lengths / np.mean(1 / fits.lengths)  # of the bias, which is of order 1 / T
+    bias = job.unit_bias.removable[term]
+    bias_error = (
+        np.hypot(job.unit_bias.error[term], tuning.CORRECTION_ERROR * bias) if bias else 0.0
+    )
+
+    def moves(bins: np.ndarray) -> np.ndarray:
+        parts = [np.bincount(bins, bias_error * shares)[:, None]]
+        if fits.time_effects is not None:
+            parts.append(fits.time_effects.moves(term, bins))
+        return np.hstack(parts)
+
+    return replace(noise, bias=bias * shares, moves=moves if bias or fits.time_effects else None)
 
 
 def fuller_scheme(job: Job) -> Scheme | None:
-    """The job's scheme with the dependence that the residuals show; None if it lacks none."""
-    if job.fits.rows is None or job.dependence is None or job.unit_bias is not None:
+    """The job's scheme with the dependence that the data show; None if it lacks none."""
+    if job.fits.rows is None or job.dynamic:
         return None
-    own, shown = job.scheme, dependence_shown(job.fits, job.dependence, unbiased=True)
+    own, shown = job.scheme, job.shown
     fuller = own._replace(common=own.common or shown.common, serial=own.serial or shown.serial)
     return None if fuller == own else fuller
 
 
-def noise_notes(job: Job, noises: Sequence[UnitNoise]) -> list[str]:
+def noise_notes(job: Job) -> list[str]:
     """How much correlation over time adds to each term's noise. It can decide the results."""
     if not job.scheme.serial or job.fits.rows is None:
         return []
-    ratios = [
-        f"{np.median(noise.std_errors[plain > 0] / plain[plain > 0]):.1f} for {term!r}"
-        for term, noise, plain in zip(job.fits.terms, noises, job.fits.std_errors, strict=True)
-        if plain.any()
-    ]
-    if not ratios:
-        return []
+    pairs = zip(job.fits.terms, job.replication, strict=True)
+    factors = ", ".join(f"{found.factor:.1f} for {term!r}" for term, found in pairs)
     return [
-        "Spells of high or low errors count as noise, and not as a unit's own coefficient. That "
-        f"multiplies a typical unit's standard error by {', '.join(ratios)}. The signal share is "
-        "a rougher measure, which can then be too high."
+        "What does not last from one half of the periods to the other counts as noise. That "
+        f"multiplies the noise's variance by {factors}."
     ]
 
 
 def forecasts(job: Job) -> Iterator[Forecast]:
     """One for each term. They allow for the dependence that is seen, whatever the scheme."""
     for term, values in enumerate(job.fits.values):
-        if job.unit_bias is not None:  # which deconvolution would mistake for the law's shape
+        if job.dynamic:  # which deconvolution would mistake for the law's shape
             noise = job.noise
             centre, spread, share = (
                 noise.median[term, 0],
@@ -64,10 +70,9 @@ def forecasts(job: Job) -> Iterator[Forecast]:
             )
             yield Forecast.normal(centre, spread, share, len(values))
             continue
-        common, serial = job.scheme.common, job.scheme.serial
+        common, serial = job.scheme.common, job.scheme.serial or job.shown.serial
         if job.dependence is not None:
             common |= bool(job.dependence.shared[term] > 0)
-            serial |= bool(job.dependence.understated[term] > 1)
         measured = unit_noise(job, term, common=common, serial=serial)
         forecast = Forecast.fitted(values, measured)
         yield replace(forecast, serial_error=measured.log_error) if serial else forecast

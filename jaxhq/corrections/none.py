@@ -1,5 +1,7 @@
 """No correction: the statistic of the unit estimates as they are, as in Galvao, Hounyo and Lin."""
 
+import numpy as np
+
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.second_step import evaluate
 from jaxhq.corrections import remedies
@@ -20,6 +22,9 @@ class NoCorrection(Correction):
             replicates=statistic.bootstrap(job, estimate) if job.draws else {},
             std_errors={} if job.draws else statistic.plug_in_errors(job),
         )
+
+    def noise_removed(self, job: Job) -> np.ndarray:
+        return np.zeros(len(job.fits.terms))
 
 
 CORRECTION = NoCorrection()

@@ -16,13 +16,13 @@ JACKKNIFE: Remedy = {"correction": "jackknife"}
 
 def jackknife(job: Job) -> Remedy | None:
     """Where the units may be biased, and their halves can be fitted."""
-    if job.unit_bias is None or not job.unit_bias.halves_fit:
+    if job.unit_bias is None or not (job.dynamic and job.unit_bias.halves_fit):
         return None
     return with_draws(JACKKNIFE, job.draws)
 
 
 def deconvolution(job: Job) -> Remedy | None:
-    return DECONVOLUTION if job.unit_bias is None else None
+    return None if job.dynamic else DECONVOLUTION
 
 
 def either(job: Job) -> Remedy | None:

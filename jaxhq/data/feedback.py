@@ -1,35 +1,21 @@
 """Regressors that are made from past outcomes. They bias each unit's least squares."""
 
-import re
-
 import numpy as np
 
 from jaxhq.data.contents import PanelData
 
 LONGEST_LAG = 12
 UNITS_EXAMINED, ROWS_EXAMINED = 12, 100
-_COLUMN = re.compile(r"(?<![\w.])[^\W\d][\w.]*(?![\w.(])")  # a name that is not a function's
 
 
 def lagged_outcomes(panel: PanelData) -> tuple[str, ...]:
-    """The terms that are lags of the outcome, by their names or by their values."""
+    """The terms whose values are a lag of the outcome. They name the cause of a measured bias."""
     follows = _follow_outcome(panel.as_given or panel)
-    return tuple(
-        term
-        for term, by_value in zip(panel.terms, follows, strict=True)
-        if by_value or _named_as_lag(term, panel.outcome)
-    )
-
-
-def _named_as_lag(term: str, outcome: str) -> bool:
-    """Whether `term` takes a lag or a difference, and uses every column that `outcome` does."""
-    columns = set(_COLUMN.findall(outcome))
-    looks_back = re.search(r"\b(lag|diff)\(", term) is not None
-    return looks_back and bool(columns) and columns <= set(_COLUMN.findall(term))
+    return tuple(term for term, lag in zip(panel.terms, follows, strict=True) if lag)
 
 
 def _follow_outcome(panel: PanelData) -> np.ndarray:
-    """(K,) whether each regressor is a lag of the outcome, or of its level, under another name."""
+    """(K,) whether each regressor is a lag of the outcome, or of its level, whatever its name."""
     found = np.zeros(len(panel.terms), bool)
     if panel.common_x is not None or not panel.groups:  # then none is a unit's own past
         return found

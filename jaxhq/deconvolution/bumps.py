@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhq import tuning
 from jaxhq.deconvolution.standard_sample import Sample
 
 STEP = 0.22
@@ -18,6 +19,7 @@ CENTRES = 3 * np.sinh(PLACES / 3)  # (K,) further apart in the tails, out to 12 
 SPACINGS = STEP * np.cosh(PLACES / 3)  # (K,)
 WIDTHS = 0.6 * SPACINGS  # (K,) standard deviations, wide enough that the sum has no ripple
 SEGMENTS = 24  # of the spline: about one for each half of a standard deviation at the centre
+KINDS = 40  # quantiles of their noisiness stand for the units, in a density
 # A point mass has an infinite density. This one leaves the bumps no share of its units.
 PINNED_DENSITY = 1e12
 
@@ -27,6 +29,7 @@ class Likelihood(NamedTuple):
 
     densities: np.ndarray  # (B, K)
     stray: np.ndarray  # (B,) the density, times its weight, of coefficients off the grid
+    centres: np.ndarray  # (B, K)
     gaps: np.ndarray  # (B, K) the estimate less the bump's centre
     widths: np.ndarray  # (B, K) the bump's variance
     totals: np.ndarray  # (B, K) the bump's variance and the noise's
@@ -74,17 +77,35 @@ def student(gaps: np.ndarray, totals: np.ndarray, tails: np.ndarray) -> np.ndarr
 def likelihood(sample: Sample, tie: np.ndarray) -> Likelihood:
     """A normal bump plus Student's noise is taken as Student's t with the variance of their sum."""
     stretch = np.exp(tie[1] * sample.noisiness)[:, None]
-    gaps = (sample.values - tie[0] * sample.noisiness)[:, None] - stretch * CENTRES
+    centres = tie[0] * sample.noisiness[:, None] + stretch * CENTRES
+    gaps = sample.values[:, None] - centres
     widths = stretch**2 * WIDTHS**2
     totals = widths + sample.variances[:, None]
     tails = (sample.variances / sample.freedom)[:, None] / totals
-    return Likelihood(student(gaps, totals, tails), _stray(sample), gaps, widths, totals, tails)
+    densities = student(gaps, totals, tails)
+    return Likelihood(densities, _stray(sample), centres, gaps, widths, totals, tails)
+
+
+def off_the_grid(sample: Sample) -> np.ndarray:
+    """(B,) True for an estimate that is too far out for any bump and its noise."""
+    return np.asarray(np.abs(sample.values) > CENTRES[-1] + tuning.WILD * np.sqrt(sample.variances))
 
 
 def _stray(sample: Sample) -> np.ndarray:
     """A wide Cauchy law of little weight. It takes wild values, which then leave the fit alone."""
-    beyond = np.abs(sample.values) > CENTRES[-1] + 4 * np.sqrt(sample.variances)
-    weight = 1e-5 + sample.counts @ beyond / sample.counts.sum()
+    weight = 1e-5 + sample.counts @ off_the_grid(sample) / sample.counts.sum()
     squared = CENTRES[-1] ** 2 + sample.variances
     cauchy = np.sqrt(squared) / (np.pi * (squared + sample.values**2))
     return np.where(sample.pinned, PINNED_DENSITY, weight * cauchy)
+
+
+def mean_density(
+    points: np.ndarray, weights: np.ndarray, tie: np.ndarray, noisiness: np.ndarray
+) -> np.ndarray:
+    """(Q,) of bumps with these `weights` (K,), moved by the `tie` for each unit's `noisiness`."""
+    heights, total = weights / (np.sqrt(2 * np.pi) * WIDTHS), np.zeros(points.shape)
+    for kind in np.quantile(noisiness, (np.arange(KINDS) + 0.5) / KINDS):
+        stretch = np.exp(tie[1] * kind)
+        gaps = ((points[..., None] - tie[0] * kind) / stretch - CENTRES) / WIDTHS
+        total += np.exp(-(gaps**2) / 2) @ heights / stretch
+    return total / KINDS

@@ -31,16 +31,16 @@ def shock_parts(
     return by_period * np.sqrt(added / plain)[:, None], freedom.clip(1)
 
 
-def student_inflation(
+def satterthwaite(
     shocks: np.ndarray, freedom: np.ndarray, variances: np.ndarray, units: float
 ) -> np.ndarray:
-    """(M,) Student's 97.5% point over the normal's, for `variances` that are themselves estimated.
+    """(M,) the degrees of freedom of `variances`, whose part from common `shocks` has `freedom`."""
+    share = (shocks / variances.clip(1e-300)).clip(0, 1)
+    return np.asarray(1 / (share**2 / freedom + (1 - share) ** 2 / (units - 1)))
 
-    Their part from common `shocks` has `freedom`. The rest is given half the units' number, since
-    it rests on the law's slope as well as on its spread.
-    """
+
+def student_inflation(freedom: np.ndarray) -> np.ndarray:
+    """Student's 97.5% point over the normal's. Results undo it for other levels."""
     from scipy.special import ndtri, stdtrit
 
-    share = (shocks / variances.clip(1e-300)).clip(0, 1)
-    combined = 1 / (share**2 / freedom + (1 - share) ** 2 / (units / 2))
-    return np.asarray(stdtrit(combined, 0.975) / ndtri(0.975))
+    return np.asarray(stdtrit(freedom, 0.975) / ndtri(0.975))

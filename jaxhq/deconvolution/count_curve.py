@@ -1,15 +1,13 @@
 """The expected number of units at or below a point, and its inverse."""
 
 from bisect import bisect_left
-from collections.abc import Callable
 
 import numpy as np
 
 from jaxhq.deconvolution.posterior import NEGLIGIBLE, REACH, Posterior
+from jaxhq.kernels.normal_scale import TWO_SIDED
+from jaxhq.kernels.order import hall_sheather
 
-# A curve's slope is measured within this distance on the probit scale. Further out, the last few
-# units would decide it.
-WIDEST = 0.5
 # The count is flat at 0 and at N, so it is inverted no nearer than this to either.
 MARGIN = 0.025
 
@@ -58,6 +56,31 @@ class CountCurve:
             stalled, missed = not stalled and abs(count - target) > missed / 2, abs(count - target)
         return high
 
+    def run_per_unit(self, targets: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        """(M,) one over the slope, around counts `targets` whose standard errors are `spreads`.
+
+        The chord is taken on the probit scale, where a normal law is a straight line.
+        """
+        from scipy.special import ndtr, ndtri
+
+        # Where only one unit is in doubt, the chord must not reach to its neighbours.
+        spans, units = TWO_SIDED * np.minimum(spreads, spreads**2).clip(0.005), self.counts[-1]
+        # Nor does it reach past Hall and Sheather's bandwidth, where the last few units decide it.
+        spans = np.minimum(spans, units * hall_sheather(targets / units, round(units)))
+        middles = ndtri(targets / units)
+        slopes = (
+            units * np.exp(-(middles**2) / 2) / np.sqrt(2 * np.pi)
+        )  # of the count in its probit
+        ends = units * ndtr([middles - spans / slopes, middles + spans / slopes])
+        lows, highs = ends.clip(MARGIN, units - MARGIN)
+        chords = [
+            self.inverse(high, (high - low) / 60) - self.inverse(low, (high - low) / 60)
+            for low, high in zip(lows, highs, strict=True)
+        ]
+        return np.asarray(
+            np.maximum(chords, 0) / slopes / (ndtri(highs / units) - ndtri(lows / units))
+        )
+
     def _share(self, counts: np.ndarray) -> float:
         """How far the middle one of three `counts` lies between the others, on the probit scale."""
         from scipy.special import ndtri
@@ -70,25 +93,3 @@ def _between(low: float, high: float, share: float) -> float:
     """The point at that `share` of the way, on a scale that brings wild values near."""
     left, right = 3 * np.arcsinh(np.array([low, high]) / 3)
     return float(np.clip(3 * np.sinh((left + share * (right - left)) / 3), low, high))
-
-
-def run_per_unit(
-    inverse: Callable[[float, float], float], targets: np.ndarray, spreads: np.ndarray, units: int
-) -> np.ndarray:
-    """(M,) one over a curve's slope, around counts `targets` whose standard errors are `spreads`.
-
-    The chord is taken on the probit scale, where a normal law is a straight line.
-    """
-    from scipy.special import ndtr, ndtri
-
-    # Where only one unit is in doubt, the chord must not reach to its neighbours.
-    spans = np.minimum(1.96 * spreads, 1.9 * spreads**2).clip(0.01)
-    middles = ndtri(targets / units)
-    slopes = units * np.exp(-(middles**2) / 2) / np.sqrt(2 * np.pi)  # of the count in its probit
-    reach = np.minimum(spans / slopes, WIDEST)
-    lows, highs = (units * ndtr([middles - reach, middles + reach])).clip(MARGIN, units - MARGIN)
-    chords = [
-        inverse(high, (high - low) / 60) - inverse(low, (high - low) / 60)
-        for low, high in zip(lows, highs, strict=True)
-    ]
-    return np.asarray(np.maximum(chords, 0) / slopes / (ndtri(highs / units) - ndtri(lows / units)))

@@ -1,6 +1,6 @@
 """Estimates along a curve, with their errors in both designs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ class Deconvolved:
 
     estimate: np.ndarray  # (Q,)
     std_errors: dict[str, np.ndarray]  # (Q,) by design
+    freedom: dict[str, np.ndarray]  # (Q,) by design, of Student's t for levels other than 95%
     # (Q,) by design: True where the interval is not to be trusted
     unresolved: dict[str, np.ndarray]
     # (M, M) by design, at the knots; only their correlation is used
@@ -71,6 +72,10 @@ class Deconvolved:
         replicates += at_knots[:, right] * (share * scale)
         return np.asarray(replicates)
 
+    def in_units(self, centre: np.ndarray | float, scale: np.ndarray | float) -> "Deconvolved":
+        std_errors = {design: scale * errors for design, errors in self.std_errors.items()}
+        return replace(self, estimate=centre + scale * self.estimate, std_errors=std_errors)
+
     def between_knots(self, places: np.ndarray) -> "Deconvolved":
         """This curve, whose entries are knots, interpolated at `places` (Q,)."""
         knots = np.arange(len(self.estimate))
@@ -81,6 +86,7 @@ class Deconvolved:
         return Deconvolved(
             estimate=along(self.estimate),
             std_errors={design: along(errors) for design, errors in self.std_errors.items()},
+            freedom={design: along(own) for design, own in self.freedom.items()},
             unresolved={design: along(flags) > 0 for design, flags in self.unresolved.items()},
             covariances=self.covariances,
             places=places,

@@ -5,33 +5,22 @@ from functools import partial
 
 import numpy as np
 
-from jaxhq.deconvolution.bumps import likelihood
-from jaxhq.deconvolution.count_curve import CountCurve, run_per_unit
+from jaxhq import tuning
+from jaxhq.deconvolution.bumps import Likelihood, likelihood, mean_density
+from jaxhq.deconvolution.count_curve import CountCurve
 from jaxhq.deconvolution.deconvolved import DESIGNS, Deconvolved, knots_for
-from jaxhq.deconvolution.penalised_fit import MOST_SMOOTHING, UNDERSMOOTH, fit_parameters
+from jaxhq.deconvolution.penalised_fit import RIDGE, LawFit, fit_parameters
 from jaxhq.deconvolution.posterior import Posterior, bump_chances, posterior
-from jaxhq.deconvolution.rivals import fit_rivals
-from jaxhq.deconvolution.smooth_curve import SmoothCurve
+from jaxhq.deconvolution.rivals import all_alike, edged_rival, massed_rival
 from jaxhq.deconvolution.standard_sample import FARTHEST, Sample, standardise
 from jaxhq.deconvolution.uncertainty import Averages, Uncertainty
 from jaxhq.deconvolution.unit_noise import UnitNoise
 from jaxhq.errors import InputError
+from jaxhq.kernels.normal_scale import ONE_SIDED, TWO_SIDED
 
 # With fewer units than this beyond a point, the law there is an extrapolation. The third
 # unit from an end counts as a half.
 FEWEST_BEYOND = 2.4
-# With a variance fewer standard errors above zero than this, the units may not differ at all.
-LEAST_EVIDENCE = 1.5
-# Errors this skewed come from a row or two. Units that have not yet had such a row look both
-# extreme and precise, and their residuals cannot show it.
-MOST_SKEWNESS = 0.45
-# The skewness at a level is that of the units ranked within this share of it.
-NEIGHBOURS = 0.1
-# Under the most smoothing, the data ask for no more than a bell. Two modes this many times as high
-# as the valley between them then show only that the noise hides the shape.
-DEEPEST_BY_CHANCE = 2.0
-# An interval reaches this many standard errors past the estimate under a credible point mass.
-PAST_ATOM = 1.3
 
 
 class FittedLaw:
@@ -41,8 +30,8 @@ class FittedLaw:
     ----------
     converged : bool
         Whether the fit reached a maximum.
-    signal_share : float
-        The true coefficients' share in the variance of a typical unit's estimate.
+    misfits : bool
+        Whether the estimates reject the fitted law and the model of their noise.
     posterior : Posterior
         Row `bins[i]` is the law of unit i's `(coefficient - frame.centre) / frame.scale`.
     shared_variance : float
@@ -56,18 +45,22 @@ class FittedLaw:
         self.shared_variance = data.shared
         self.fit, under = fit_parameters(self.sample)
         self.converged = self.fit.converged
-        total = self.frame.signal + float(np.median(self.sample.variances[self.bins]))
-        self.signal_share = float(self.frame.signal / total) if total > 0 else 0.0
 
-        self._rivals = fit_rivals(self.sample, under, self.fit)
-        self._uncertainty = Uncertainty(data, noise, self.fit, under, self._rivals)
+        self._uncertainty = Uncertainty(data, noise, self.fit, under)
+        plain, self._stray = self._uncertainty.posterior, under.stray
+        self._edged = edged_rival(self.sample, under, self.fit, plain)
+        massed = massed_rival(self.sample, under, self.fit, plain)
+        self._rivals = [(own.posterior, own.chance()) for own in (self._edged, massed)]
+        if not noise.lasts:  # the intervals then reach the law in which all units are alike
+            self._rivals.append((all_alike(self.sample, plain), TWO_SIDED**-2))
+        # The spline can follow no more, or a likelihood ratio test favours the point mass.
+        too_sharp = self.fit.smoothing <= RIDGE or 2 * massed.gain > TWO_SIDED**2
+        self.misfits = too_sharp or _misfits(self.sample, under, self.fit)
         # The estimates average the fit and its edged rival, as far as the data favour an edge.
-        plain, edged = self._uncertainty.posterior, self._rivals.edged
-        share, self._stray = self._rivals.edged_share, under.stray
-        chances = plain.chances + share * (edged.chances - plain.chances)
-        weights = self.fit.weights + share * (edged.weights - self.fit.weights)
+        self._edged_share = share = self._edged.chance(parameters=1)
+        chances = plain.chances + share * (self._edged.posterior.chances - plain.chances)
+        self._weights = self.fit.weights + share * (self._edged.weights - self.fit.weights)
         self.posterior = plain._replace(chances=chances)
-        self._smooth = SmoothCurve(weights, self.fit.tie, self.sample.noisiness[self.bins])
 
     def quantiles(self, levels: np.ndarray) -> Deconvolved:
         """The points below which ⌈Nτ⌉ - 1/2 units are expected, for `levels` τ (Q,).
@@ -85,24 +78,17 @@ class FittedLaw:
         points = curve.points_at(targets, tolerance=1e-3)
         shares = self._shares_below(points)
         below = targets / self.units
-        unresolved = self._unresolved(below, np.minimum(below, 1 - below))
+        unresolved = self._unresolved(np.minimum(below, 1 - below))
 
         def under_rival(law: Posterior) -> np.ndarray:
             return CountCurve(law, self.sample.counts).points_at(targets, 0.01 * self.units**0.5)
 
-        shifts = self._atom_shifts(under_rival, points)
-        # Smoothing fills a valley between two modes, the more so the more noise there is.
-        valley = self._smooth.depth(points) ** (1 - self.signal_share)
-        std_errors = {}
+        scales = {}
         for design in DESIGNS:
             spreads = self.units * shares.std_errors(design)
-            errors = spreads * self._runs(curve, targets, spreads, design) * valley
-            std_errors[design] = self.frame.scale * _reaching(errors, shifts)
-        estimate = self.frame.centre + self.frame.scale * points
-        at_knots = Deconvolved(
-            estimate, std_errors, unresolved, shares.covariances, places, shares.sources
-        )
-        return at_knots.between_knots(places)
+            scales[design] = self.units * curve.run_per_unit(targets, spreads)
+        found = self._with_rivals(points, under_rival, shares, scales, unresolved)
+        return found.in_units(self.frame.centre, self.frame.scale).between_knots(places)
 
     def cdf(self, points: np.ndarray) -> Deconvolved:
         """The expected share of units at or below `points` (Q,)."""
@@ -118,17 +104,12 @@ class FittedLaw:
 
         estimate = under(self.posterior)
         shares = self._shares_below(knots)
-        shifts = self._atom_shifts(under, estimate)
-        std_errors = {
-            design: _reaching(_towards_wilson(estimate, shares.std_errors(design)), shifts)
-            for design in DESIGNS
+        scales = {
+            design: _towards_wilson(estimate, shares.std_errors(design)) for design in DESIGNS
         }
-        beyond = np.minimum(estimate, 1 - estimate) + std_errors["stochastic"]
-        unresolved = self._unresolved(estimate, beyond)
-        at_knots = Deconvolved(
-            estimate, std_errors, unresolved, shares.covariances, places, shares.sources
-        )
-        return at_knots.between_knots(places)
+        beyond = np.minimum(estimate, 1 - estimate) + shares.std_errors("stochastic")
+        unresolved = self._unresolved(beyond)
+        return self._with_rivals(estimate, under, shares, scales, unresolved).between_knots(places)
 
     def moments(self) -> Deconvolved:
         """The mean, and the variance over N - 1."""
@@ -142,33 +123,35 @@ class FittedLaw:
             [partial(Posterior.power, order=order, centre=mean) for order in (1, 2)],
             lambda each: products - each.T * counts @ each,
         )
-        # The squares are about the estimated mean, which misses the units' own.
-        squares = counts @ law.average(law.power(2, mean))
-        missed = (squares - counts @ law.average(law.power(1, mean)) ** 2) / units
-        variance = max(squares - missed, 0) / units
 
-        scales = np.array([self.frame.scale, self.frame.scale**2 * units / (units - 1)])
-        estimate = scales * [mean, variance] + [self.frame.centre, 0]
-        std_errors = {design: scales * found.std_errors(design) for design in DESIGNS}
-        skewed = self._too_skewed(np.linspace(0.1, 0.9, 5)).any()
-        unresolved = {
-            design: np.array([skewed, skewed or self._shape_unknown()]) for design in DESIGNS
-        }
-        return Deconvolved(
-            estimate, std_errors, unresolved, found.covariances, np.arange(2.0), found.sources
+        def under(law: Posterior) -> np.ndarray:
+            gaps, squares = (law.average(law.power(order, mean)) for order in (1, 2))
+            # The squares are about the estimated mean, which misses the units' own.
+            missed = counts @ (squares - gaps**2) / units
+            variance = max(counts @ squares - missed, 0) / (units - 1)
+            return np.array([mean + counts @ gaps / units, variance])
+
+        unresolved = dict.fromkeys(DESIGNS, np.array([False, self._shape_unknown()]))
+        scales = dict.fromkeys(DESIGNS, np.array([1, units / (units - 1)]))
+        moments = self._with_rivals(under(law), under, found, scales, unresolved)
+        return moments.in_units(
+            np.array([self.frame.centre, 0]), self.frame.scale ** np.array([1, 2])
         )
 
     def density(self, points: np.ndarray) -> np.ndarray:
         """(Q,) the smooth law's density at `points` (Q,), averaged over the units' noisiness."""
         standard = self._standard(np.asarray(points, dtype=np.float64))
         on_grid = 1 - self.sample.counts @ self.posterior.chances[:, -1] / self.units
-        return np.asarray(max(on_grid, 0) * self._smooth.density(standard) / self.frame.scale)
+        density = mean_density(
+            standard, self._weights, self.fit.tie, self.sample.noisiness[self.bins]
+        )
+        return np.asarray(max(on_grid, 0) * density / self.frame.scale)
 
     def posterior_of(self, units: Sample, bins: np.ndarray) -> Posterior:
         """For single `units`, which were fitted as members of these `bins`."""
         under = likelihood(units, self.fit.tie)._replace(stray=self._stray[bins])
-        plain, share = posterior(units, under, self.fit.weights), self._rivals.edged_share
-        edged = bump_chances(under, self._rivals.edged.weights)
+        plain, share = posterior(units, under, self.fit.weights), self._edged_share
+        edged = bump_chances(under, self._edged.weights)
         return plain._replace(chances=plain.chances + share * (edged - plain.chances))
 
     def added_variances(self) -> np.ndarray:
@@ -190,77 +173,85 @@ class FittedLaw:
         features = [partial(Posterior.below, point=point) for point in points]
         return self._uncertainty.averages(features, unknown)
 
-    def _unresolved(self, levels: np.ndarray, beyond: np.ndarray) -> dict[str, np.ndarray]:
-        """(M,) by design, at `levels` of the CDF that leave a share `beyond` in the nearer tail."""
-        doubtful = self._too_skewed(levels) | self._shape_unknown()
+    def _unresolved(self, beyond: np.ndarray) -> dict[str, np.ndarray]:
+        """(M,) by design, at points that leave a share `beyond` in the nearer tail."""
+        doubtful = np.full(len(beyond), self._shape_unknown())
         return {
             "stochastic": doubtful | (self.units * beyond < FEWEST_BEYOND),
             "deterministic": doubtful,
         }
 
     def _shape_unknown(self) -> bool:
-        """Whether noise hides that units differ at all, or a law too sharp for the spline."""
+        """Whether noise hides that units differ at all, or the model does not fit."""
         if not self.sample.variances.any():
             return False
-        little_signal = self.frame.evidence < LEAST_EVIDENCE
-        return bool(little_signal or self._rivals.too_rough or self._has_chance_valley())
+        return bool(self.frame.evidence < ONE_SIDED or self.misfits)
 
-    def _has_chance_valley(self) -> bool:
-        if self.fit.smoothing < 0.97 * MOST_SMOOTHING * UNDERSMOOTH:
-            return False
-        deciles = [self._smooth.inverse(self.units * tenth / 10, 0) for tenth in range(1, 10)]
-        return bool(self._smooth.depth(np.array(deciles)).max() > DEEPEST_BY_CHANCE)
+    def _with_rivals(
+        self,
+        estimate: np.ndarray,
+        statistic: Callable[[Posterior], np.ndarray],
+        errors: Averages,
+        scales: dict[str, np.ndarray],
+        unresolved: dict[str, np.ndarray],
+    ) -> Deconvolved:
+        """The `estimate` (M,), whose errors are those of some averages times `scales` (M,).
 
-    def _too_skewed(self, levels: np.ndarray) -> np.ndarray:
-        """(M,) whether the units ranked near each of `levels` have errors that are too skewed."""
-        order = np.argsort(self.posterior.average(self.posterior.means))
-        counts = self.sample.counts[order]
-        ranks = np.concatenate([[0], np.cumsum(counts)])
-        sums = np.concatenate([[0], np.cumsum(counts * self.sample.skewness[order])])
-        reach = max(NEIGHBOURS * self.units, 8)  # fewer units' skewness is mostly chance
-        low, high = np.clip(self.units * levels + [[-reach], [reach]], 0, self.units)
-        skewness = (np.interp(high, ranks, sums) - np.interp(low, ranks, sums)) / (high - low)
-        return np.asarray(np.abs(skewness) > MOST_SKEWNESS)
+        Each rival adds the square of its shift in the `statistic`, times its Akaike weight.
+        """
+        doubt = np.zeros((len(estimate), len(estimate)))
+        smooth = statistic(self._uncertainty.posterior)
+        for rival, chance in self._rivals:
+            if chance > 1e-4:
+                shift = statistic(rival) - smooth
+                doubt += chance * np.outer(shift, shift)
+        covariances, std_errors = {}, {}
+        for design, scale in scales.items():
+            own = (scale * errors.std_errors(design)) ** 2
+            std_errors[design] = np.sqrt(own + np.diag(doubt))
+            covariances[design] = errors.covariances[design] + doubt / np.outer(scale, scale).clip(
+                1e-100
+            )
+        places = np.arange(len(estimate), dtype=float)
+        return Deconvolved(
+            estimate, std_errors, errors.freedom, unresolved, covariances, places, errors.sources
+        )
 
-    def _runs(
-        self, curve: CountCurve, targets: np.ndarray, spreads: np.ndarray, design: str
-    ) -> np.ndarray:
-        """(M,) the distance over which the count rises by one unit, at each of `targets`."""
-        own = run_per_unit(curve.inverse, targets, spreads, self.units)
-        if design == "deterministic":
-            return own
-        # With little noise the units' own spacings are erratic, and the smooth law's are not.
-        # But it leaves out wild values, so the units' own count where they are wider.
-        smooth = run_per_unit(self._smooth.inverse, targets, spreads, self.units)
-        return np.asarray(np.maximum(smooth, (smooth + own) / 2))
 
-    def _atom_shifts(
-        self, statistic: Callable[[Posterior], np.ndarray], estimate: np.ndarray
-    ) -> np.ndarray:
-        """(M,) how far a point mass would move the `estimate`, discounted by its credence."""
-        shifts = np.zeros(len(estimate))
-        for atom in self._rivals.atoms:
-            theirs = statistic(atom.posterior(self.sample, self.posterior))
-            shifts = np.maximum(shifts, atom.credence * np.abs(theirs - estimate))
-        return shifts
+def _misfits(sample: Sample, under: Likelihood, fit: LawFit) -> bool:
+    """Kolmogorov's test of the estimates against the fit, within thirds of the units by noise."""
+    from scipy.special import kolmogi, ndtr
+
+    free = np.flatnonzero(~sample.pinned)
+    free = free[np.argsort(sample.variances[free], kind="stable")]
+    # Student's t is taken to the normal score, which is far quicker than its own CDF.
+    tails, gaps = under.tails[free].clip(1e-7), under.gaps[free]
+    squares = (1 / tails - 0.5) * np.log1p(tails * gaps**2 / under.totals[free])
+    levels, counts = ndtr(np.copysign(np.sqrt(squares), gaps)) @ fit.weights, sample.counts[free]
+    thirds = (3 * (counts.cumsum() - counts / 2) / counts.sum()).astype(int)
+    critical = kolmogi(2 * ndtr(-tuning.SIGNIFICANT) / 3)
+    for third in np.unique(thirds):
+        order = np.flatnonzero(thirds == third)[np.argsort(levels[thirds == third])]
+        units = counts[order].sum()
+        distance = np.abs(
+            levels[order] - (counts[order].cumsum() - counts[order] / 2) / units
+        ).max()
+        if distance > max(critical / np.sqrt(units), tuning.LEAST_MISFIT):
+            return True
+    return False
 
 
 def _towards_wilson(shares: np.ndarray, std_errors: np.ndarray) -> np.ndarray:
-    """Standard errors whose intervals reach halfway to the far end of Wilson's (1927).
+    """The factors at which intervals reach towards the far end of Wilson's (1927).
 
     A share that is estimated too near to 0 or 1 has too small an error as well.
     """
-    half = 1.96 * std_errors
+    half = TWO_SIDED * std_errors
     # Wilson's interval, for the number of trials that would give this error.
     pull = half**2 / (shares * (1 - shares) + half**2).clip(1e-300)
     far = pull * np.abs(0.5 - shares) + np.sqrt((half * (1 - pull)) ** 2 + pull**2 / 4)
     # At a share of 0 or 1, that interval is the whole range however small the error.
-    return np.asarray(((half + far) / 2).clip(half, 2 * half) / 1.96)
-
-
-def _reaching(std_errors: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """Standard errors whose 95% intervals also hold estimates that lie `shifts` away."""
-    return np.asarray(np.maximum(std_errors, (shifts + PAST_ATOM * std_errors) / 1.96))
+    return np.asarray(1 + tuning.TOWARDS_WILSON * (far / half.clip(1e-300) - 1).clip(0, 2))
 
 
 def fit_law(values: np.ndarray, noise: UnitNoise) -> FittedLaw:

@@ -4,16 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhq import tuning
 from jaxhq.deconvolution.bumps import CENTRES, Likelihood, bump_weights, likelihood, spline_basis
 from jaxhq.deconvolution.standard_sample import Sample
 
-# Precisions of the weak priors on the bell's slope and curvature, and on the tie. A tie is
-# seldom beyond ±1, where a coefficient's spread is proportional to its noise.
-BELL, TIE = 0.05, 4.0
-# At the least smoothing the spline can follow two narrow modes; at the most it is nearly a bell.
-LEAST_SMOOTHING, MOST_SMOOTHING = 0.02, 60.0
-# The smoothing that is best for the density leaves too much bias for intervals.
-UNDERSMOOTH = 0.3
+# It only keeps the equations solvable: the least precision of any parameter.
+RIDGE = 0.02
 # A fit ends when the next step is this small, in squared standard errors.
 SETTLED = 1e-3
 
@@ -40,7 +36,8 @@ def bell() -> np.ndarray:
 
 def penalty(smoothing: float) -> np.ndarray:
     """(P + 2,) the precision of each coefficient of the shape, then of the tie."""
-    return np.concatenate([[BELL, BELL], np.full(len(bell()) - 2, smoothing), [TIE, TIE]])
+    tie = np.full(2, tuning.LINK_SD**-2)
+    return np.concatenate([[RIDGE, RIDGE], np.full(len(bell()) - 2, smoothing), tie])
 
 
 def objective(under: Likelihood, counts: np.ndarray, fit: LawFit) -> float:
@@ -110,8 +107,11 @@ def choose_smoothing(under: Likelihood, counts: np.ndarray, fit: LawFit) -> LawF
         precision = penalty(fit.smoothing)[:-2]
         used = (1 - precision * np.diag(np.linalg.inv(information + np.diag(precision))))[2:].sum()
         # One imagined coefficient keeps a sample with little information near the bell.
-        proposed = (used + 1) / (fit.shape[2:] @ fit.shape[2:] + 1 / MOST_SMOOTHING)
-        before, after = fit.smoothing, float(np.clip(proposed, LEAST_SMOOTHING, MOST_SMOOTHING))
+        proposed = (used + 1) / (fit.shape[2:] @ fit.shape[2:] + 1 / tuning.MOST_SMOOTHING)
+        before, after = (
+            fit.smoothing,
+            float(np.clip(proposed, RIDGE, tuning.MOST_SMOOTHING)),
+        )
         fit = fit._replace(smoothing=after)
         if abs(np.log(after / before)) < 0.1:
             break
@@ -146,7 +146,6 @@ def fit_tie(
 
 def fit_parameters(sample: Sample) -> tuple[LawFit, Likelihood]:
     """The fit at the chosen smoothing, and the likelihood at its tie."""
-    fit = LawFit(bell(), np.zeros(2), MOST_SMOOTHING * UNDERSMOOTH, converged=False)
+    fit = LawFit(bell(), np.zeros(2), tuning.MOST_SMOOTHING, converged=False)
     fit, under = fit_tie(sample, likelihood(sample, fit.tie), fit, settled=1.0)
-    fit = choose_smoothing(under, sample.counts, fit._replace(smoothing=MOST_SMOOTHING))
-    return fit_tie(sample, under, fit._replace(smoothing=fit.smoothing * UNDERSMOOTH), settled=0.02)
+    return fit_tie(sample, under, choose_smoothing(under, sample.counts, fit), settled=0.02)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhq.deconvolution.bumps import Likelihood
+from jaxhq.deconvolution.bumps import CENTRES, Likelihood, off_the_grid
 from jaxhq.deconvolution.standard_sample import Sample
 
 # A normal law has no mass to speak of beyond this many standard deviations.
@@ -67,12 +67,20 @@ def posterior(sample: Sample, under: Likelihood, weights: np.ndarray) -> Posteri
     inflated = under.totals + surprise
     # The share of the gap that is put down to noise, written to be exactly zero without noise.
     noise = (variances + surprise - under.tails * under.widths) / inflated
-    signal = (1 - noise) ** 2
-    spreads = under.widths * noise + signal * (
+    kept = under.widths * (1 + under.tails) / inflated  # the rest of it
+    spreads = under.widths * noise + kept**2 * (
         2 * surprise / (1 + under.tails) + sample.blur[:, None]
+    )
+    # A stray's prior is as wide as the grid, unless its estimate lies plainly beyond that.
+    trust = np.where(off_the_grid(sample), 1, 1 / (1 + sample.variances / CENTRES[-1] ** 2))
+    # These are equal but for rounding, which would swamp the first for a unit that says nothing.
+    means = np.where(
+        noise < kept, sample.values[:, None] - noise * under.gaps, under.centres + kept * under.gaps
     )
     return Posterior(
         chances=bump_chances(under, weights),
-        means=np.column_stack([sample.values[:, None] - noise * under.gaps, sample.values]),
-        spreads=np.sqrt(np.column_stack([spreads, sample.variances + sample.blur])),
+        means=np.column_stack([means, trust * sample.values]),
+        spreads=np.sqrt(
+            np.column_stack([spreads, trust * (sample.variances + trust * sample.blur)])
+        ),
     )

@@ -40,7 +40,7 @@ def unit_posteriors(law: FittedLaw, values: np.ndarray, noise: UnitNoise) -> Uni
     Each posterior is widened by the error in the law itself, and by any error that all share.
     """
     frame, bins, added = law.frame, law.bins, law.added_variances()
-    standard = ((values - frame.centre) / frame.scale).clip(-FARTHEST, FARTHEST)
+    standard = ((values - noise.bias - frame.centre) / frame.scale).clip(-FARTHEST, FARTHEST)
     # A bin's variance leaves out a shock that all units share, and so must each unit's.
     squares = (noise.std_errors / frame.scale).clip(1 / FARTHEST, FARTHEST) ** 2
     kept = law.sample.variances * law.sample.counts / np.bincount(bins, squares)
@@ -73,7 +73,7 @@ def _overlap_with_shared(
     if not shared:
         return np.zeros(len(posterior))
     # The share of a unit's error that reaches its posterior mean.
-    passed_on = posterior / np.maximum(apart, posterior)
+    passed_on = posterior / np.maximum(apart, posterior).clip(1e-300)
     return np.asarray(passed_on * (whole - apart - shared))
 
 

@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhq import tuning
 from jaxhq.deconvolution.unit_noise import UnitNoise
 
 # Above this many units, those with nearly the same estimate and noise share a bin.
 MOST_BINS = 3000
 # Fourth powers of standardised values must stay finite.
 FARTHEST = 1e50
-# The tie is not extrapolated to units more than this many times as noisy, or as precise, as usual.
-NOISINESS_RANGE = 12.0
 
 
 class Frame(NamedTuple):
@@ -46,6 +45,7 @@ class Standardised(NamedTuple):
 
 def standardise(values: np.ndarray, noise: UnitNoise) -> Standardised:
     pinned = _pinned(values, noise.std_errors)
+    values = values - noise.bias * ~pinned
     frame = normal_frame(values[~pinned], noise.std_errors[~pinned])
     standard = ((values - frame.centre) / frame.scale).clip(-FARTHEST, FARTHEST)
     errors = np.minimum(noise.std_errors / frame.scale, FARTHEST)
@@ -104,10 +104,12 @@ def normal_frame(values: np.ndarray, std_errors: np.ndarray) -> Frame:
     sizes = np.hypot(values - middle, std_errors)
     if not sizes.any():
         return Frame(middle, 1e-12 * (abs(middle) or 1), 0.0, 0.0)
-    unit = float(np.median(sizes[sizes > 0]))
+    # Units that say nothing must not set the scale, even if they are most.
+    telling = std_errors <= tuning.NOISE_RANGE * np.quantile(sizes[sizes > 0], 0.1)
+    unit = float(np.median(sizes[telling & (sizes > 0)]))
     gaps = ((values - middle) / unit).clip(-FARTHEST, FARTHEST)
     variances = np.minimum(std_errors / unit, FARTHEST) ** 2
-    least = max(0.02 * float(np.median(variances)), 1e-6)
+    least = max(0.02 * float(np.median(variances[telling])), 1e-6)
 
     centre, spread = 0.0, 1.0
     for _ in range(50):
@@ -144,10 +146,12 @@ def _noisiness(errors: np.ndarray, pinned: np.ndarray) -> np.ndarray:
     """(N,) the log standard error, centred on the units that say most about the law."""
     if not errors.any():
         return np.zeros(len(errors))
-    typical = np.median(errors[errors > 0])
-    logs = np.log((errors / typical).clip(1 / NOISINESS_RANGE, NOISINESS_RANGE))
-    weights = ~pinned / (1 + errors**2)
-    return np.where(pinned, 0, logs - weights @ logs / weights.sum())
+    # The tie is not extrapolated. A unit whose noise also dwarfs the law has the law as its prior.
+    reach, weights = tuning.NOISE_RANGE, ~pinned / (1 + errors**2)
+    typical = np.median(errors[(errors > 0) & (errors <= max(reach, errors[errors > 0].min()))])
+    logs = np.log((errors / typical).clip(1 / reach, reach))
+    untied = pinned | (errors > reach * max(typical, 1))
+    return np.where(untied, 0, logs - weights @ logs / weights.sum())
 
 
 def _bins(values: np.ndarray, errors: np.ndarray, pinned: np.ndarray) -> np.ndarray:

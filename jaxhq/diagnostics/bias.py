@@ -11,6 +11,10 @@ from jaxhq.diagnostics.exposure import BIAS_IF_TWICE, StdErrors, in_std_errors, 
 from jaxhq.errors import some
 
 LONGER_SERIES = "Only longer series (min_periods) or fewer terms help."
+CURVED = (
+    "A regressor trends, so the cause may as well be a curved relation, or a trend that the model "
+    "leaves out. Add a square or time effects, or fit the model in differences."
+)
 LEFT = "The bias that the correction leaves"
 
 
@@ -42,29 +46,58 @@ def off_centre(job: Job, bias: Bias, std_errors: StdErrors) -> list[Check]:
 
 
 def biased_units(
-    job: Job, shift: np.ndarray, left: np.ndarray, std_errors: StdErrors, remedy: Remedy | None
+    job: Job,
+    shift: np.ndarray,
+    left: np.ndarray,
+    std_errors: StdErrors,
+    remedy: Remedy | None,
+    *,
+    removed: bool = False,
 ) -> list[Check]:
-    """For a method that keeps each unit's own bias, on top of the bias `left` (M, Q) by noise.
+    """Each unit's own bias, on top of the bias `left` (M, Q) by noise.
 
-    `shift` (M, Q) is how far the results move when every unit's estimate rises by one.
+    `shift` (M, Q) is how far the results move when every unit's estimate rises by one. The method
+    may have `removed` that part of the bias which can be.
     """
-    if job.unit_bias is None:
+    if (found := job.unit_bias) is None or not (found.dynamic or found.size.any()):
         return []
-    name, cause = "unit_bias", "Each unit's first step has a bias of order 1/T"
-    if lagged := job.unit_bias.lagged:
-        name = "lagged_outcome"
-        cause = f"A lagged outcome ({some(lagged)}) biases each unit's own estimates"
-    moved = job.unit_bias.size[:, None] * shift
+    name, cause = bias_name_and_cause(job)
+    if found.lagged and np.isnan(found.measured[np.isin(job.fits.terms, found.lagged)]).any():
+        message = f"{cause}, and too few units can be fitted in halves to measure that."
+        return [Check(name, True, f"{message} {LONGER_SERIES}")]
+    moved = (found.size - found.removable if removed else found.size)[:, None] * shift
     own, both = (
         np.max([in_std_errors(np.abs(size), errors) for errors in std_errors.values()], axis=0)
         for size in (moved, moved + left)
     )
     size = f"up to about {own.max():.1f} standard errors"
     if not (flagged := (own > BIAS / 2) & (both > BIAS)).any():
+        if removed and found.removable.any():
+            return [Check(name, False, f"{cause}. {bias_removed(job)}")]
         return [Check(name, False, f"{cause}; that moves the results by {size}.")]
     advice = LONGER_SERIES if remedy is None else f"Use {spell(remedy)}."
+    if not found.dynamic and found.trending[flagged].all():
+        remedy, advice = None, CURVED
     message = f"{cause}, which moves {named(job.fits.terms, flagged)} by {size}. {advice}"
     return [Check(name, True, message, remedy)]
+
+
+def bias_name_and_cause(job: Job) -> tuple[str, str]:
+    """Of the check on the units' own bias."""
+    if job.unit_bias is not None and (lagged := job.unit_bias.lagged):
+        return (
+            "lagged_outcome",
+            f"A lagged outcome ({some(lagged)}) biases each unit's own estimates",
+        )
+    if job.fits.rows is None:
+        return "unit_bias", "Each unit's first step has a bias of order 1/T"
+    return "unit_bias", "The halves of the periods show a bias in each unit's own estimates"
+
+
+def bias_removed(job: Job) -> str:
+    assert job.unit_bias is not None
+    sizes = zip(job.fits.terms, job.unit_bias.removable, strict=True)
+    return f"It was taken off: {', '.join(f'{term} {size:.2g}' for term, size in sizes if size)}."
 
 
 def signal_share(job: Job, *, needed: bool = True) -> Check:
@@ -72,7 +105,7 @@ def signal_share(job: Job, *, needed: bool = True) -> Check:
     shares, terms = job.noise.share[:, 0], job.fits.terms
     if needed and (low := shares < LEAST_SHARE).any():
         differ = ", which also tells whether they differ at all"
-        if job.fits.rows is not None and job.unit_bias is None:
+        if job.fits.rows is not None and not job.dynamic:
             differ = f", and whether they differ at all, by {LUCK_TEST}"
         message = (
             f"The signal share is under {LEAST_SHARE} for {named(terms, low)}: the spread across "

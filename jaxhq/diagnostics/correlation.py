@@ -49,7 +49,7 @@ def across_units(
 def with_regressors(job: Job) -> list[Check]:
     """Common shocks that the regressors follow bias the slopes, which no resampling mends."""
     rows, dependence = job.fits.rows, job.dependence
-    if rows is None or dependence is None or job.unit_bias or not dependence.shared.any():
+    if rows is None or dependence is None or job.dynamic or not dependence.shared.any():
         return []
     z = rows.shifts_under_period_means() / np.sqrt(dependence.understated)
     if not (flagged := np.abs(z) > SIGNIFICANT).any():

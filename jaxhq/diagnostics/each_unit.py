@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxhq.advice import Check, spell
 from jaxhq.bootstrap.job import Job
+from jaxhq.diagnostics import bias
 from jaxhq.diagnostics.correlation import dependence_check
 from jaxhq.diagnostics.exposure import MISSED_VARIANCE, named
-from jaxhq.errors import some
 
 # Noise whose variance is understated by this share raises p-values near 0.01 by a third.
 MISSED_NOISE = 0.1
@@ -48,12 +48,21 @@ def discoveries_under_shocks(job: Job) -> list[Check]:
     return [Check(name, True, message)]
 
 
-def lagged_outcome(job: Job) -> list[Check]:
-    if job.unit_bias is None:
+def biased_units(job: Job, *, removed: bool) -> list[Check]:
+    """The method may have `removed` that part of the units' own bias which can be."""
+    if (found := job.unit_bias) is None or not (found.dynamic or found.size.any()):
         return []
-    message = (
-        f"A lagged outcome ({some(job.unit_bias.lagged)}) biases each unit's own estimates and t "
-        "statistics, and this method does not allow for that. Leave it out of the model, or use "
-        f"hq.quantiles with {spell({'correction': 'jackknife'})}."
-    )
-    return [Check("lagged_outcome", True, message)]
+    name, cause = bias.bias_name_and_cause(job)
+    if removed and not found.dynamic and not (found.size - found.removable).any():
+        return [Check(name, False, f"{cause}. {bias.bias_removed(job)}")]
+    advice = bias.CURVED
+    if found.dynamic or not found.trending[found.size != 0].all():
+        better = {"correction": "jackknife" if found.dynamic else "auto"}
+        advice = f"Use hq.quantiles with {spell(better)}."
+    return [
+        Check(
+            name,
+            True,
+            f"{cause} and t statistics, and this method does not allow for that. {advice}",
+        )
+    ]

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhq import tuning
 from jaxhq.advice import BIAS, Check, spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.scheme_choice import LEAST_PERIODS
+from jaxhq.diagnostics import halves_agree
 from jaxhq.diagnostics.exposure import in_std_errors, named
 from jaxhq.first_step.residual_moments import mean_skewness
 
@@ -59,6 +61,22 @@ def skewed_errors(job: Job, luck: Luck) -> Check:
         f"differ by hq.moments with {spell({'correction': 'auto'})}."
     )
     return Check("skewed_errors", True, message)
+
+
+def replication(
+    job: Job, estimate: np.ndarray, replicates: np.ndarray, persistence: float
+) -> Check:
+    """It is serious where the t statistics' quantiles (M, Q) are spread wider than luck's
+    (B, M, Q), by more noise than the draws allow for with this `persistence`.
+    """
+    message = halves_agree.described(job, np.zeros(len(estimate)))
+    wider = np.ptp(estimate, axis=1) > np.quantile(np.ptp(replicates, axis=2), 0.95, axis=0)
+    allowed = max((1 + persistence) / (1 - persistence), 1) if job.scheme.serial else 1
+    noisier = [found.z(allowed) > tuning.SIGNIFICANT for found in job.replication]
+    if not (wider & noisier & halves_agree.nothing_lasts(job)).any():
+        return Check(halves_agree.NAME, False, message)
+    doubt = "So shocks that last, and not the units' own coefficients, may spread the t statistics."
+    return Check(halves_agree.NAME, True, f"{message} {doubt} {halves_agree.MEAN_STANDS}")
 
 
 def few_blocks(job: Job) -> list[Check]:

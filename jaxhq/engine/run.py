@@ -79,6 +79,9 @@ class Engine:
             if (first := self.checkpoint.keep("dtype", dtype)) != dtype and asked:
                 raise self.checkpoint.refusal("dtype", first)
             dtype = first  # so that a run begun on a GPU can end on a CPU
+        # A copy, since this run adds to what is kept.
+        kept = self.checkpoint.kept if self.checkpoint else {}
+        self._began = {name: own for name, own in kept.items() if isinstance(own, np.ndarray)}
         if self.distributed:
             self._agree(identity | {"dtype": dtype})
         self.dtype = np.dtype(dtype)
@@ -129,6 +132,10 @@ class Engine:
             with self.settings():
                 size = int(devices.from_each_process([size]).min())
         return self.checkpoint.keep(self._own(name), size) if self.checkpoint else size
+
+    def began_with(self, name: str) -> np.ndarray | None:
+        """What was confirmed under this `name` by the run that is resumed, if there is one."""
+        return self._began.get(name)
 
     def confirm(self, name: str, value: np.ndarray) -> None:
         """Refuse a checkpoint, or another process, that found another value for this setting."""

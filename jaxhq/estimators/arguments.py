@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from numbers import Real
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
 Numbers: TypeAlias = float | Sequence[float] | np.ndarray
 Terms: TypeAlias = str | Sequence[str] | None
+Stated = TypeVar("Stated")
 
 
 class Source(NamedTuple):
@@ -127,6 +128,13 @@ def check_terms(terms: Terms, known: Sequence[str]) -> np.ndarray:
         term = wanted[found.index(None)]
         raise InputError(f"The model has no term {term!r}. {nearest(term, known)}")
     return np.flatnonzero([term in found for term in known])
+
+
+def or_auto(stated: Stated, auto: object) -> Stated | str:
+    """An argument as `stated`, or "auto" if it is None and the call has `auto=True`."""
+    if not isinstance(auto, bool | np.bool_):
+        raise InputError(f"auto must be True or False, not {auto!r}.")
+    return "auto" if auto and stated is None else stated
 
 
 def check_null(null: object, otherwise: str = "") -> float:

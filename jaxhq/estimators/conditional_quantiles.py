@@ -16,7 +16,7 @@ from jaxhq.data.estimates import Estimates
 from jaxhq.data.grouping import By
 from jaxhq.data.input_types import Columns, TableLike
 from jaxhq.data.panel import Panel
-from jaxhq.diagnostics import bias, correlation, resamples, shape
+from jaxhq.diagnostics import bias, correlation, halves_agree, resamples, shape
 from jaxhq.engine.compute import Compute
 from jaxhq.errors import InputError, some
 from jaxhq.estimators.arguments import (
@@ -25,6 +25,7 @@ from jaxhq.estimators.arguments import (
     Source,
     Terms,
     check_tau,
+    or_auto,
 )
 from jaxhq.estimators.preparation import Call, Prepared, prepare
 from jaxhq.estimators.report import facts, report, together
@@ -54,6 +55,7 @@ def conditional_quantiles(
     seed: int = 0,
     first_step: FirstStep = "ols",
     resampling: ResamplingLike = None,
+    auto: bool = False,
     compute: Compute | None = None,
 ) -> Result:
     """Which kind of unit has the large coefficients?
@@ -70,7 +72,7 @@ def conditional_quantiles(
         index, or by the same columns as in the panel. A unit that lacks one is left out and listed.
     model, data, unit, time, weights, min_periods, by
         As for `quantiles`.
-    terms, tau, draws, seed, first_step, resampling, compute
+    terms, tau, draws, seed, first_step, resampling, auto, compute
         As for `quantiles`.
 
     Examples
@@ -103,7 +105,7 @@ def conditional_quantiles(
         seed=seed,
         correction=None,
         first_step=first_step,
-        resampling=resampling,
+        resampling=or_auto(resampling, auto),
         compute=compute,
         lacking=design.index[design.isna().any(axis=1)],
         float32=False,
@@ -137,7 +139,8 @@ def _regress(given: str, design: pd.DataFrame, levels: np.ndarray, prepared: Pre
         std_errors = None if std_errors is None else shared_error.widened(std_errors, moves)
 
     # Noise spreads the units around their conditional centre, so the checks look at residuals.
-    factors = spreading_factors(fits, job.dependence, in_blocks=job.scheme.block_length > 1)
+    in_blocks = job.scheme.block_length > 1
+    factors = spreading_factors(fits, job.dependence, job.replication, in_blocks=in_blocks)
     residuals = replace(
         job,
         fits=replace(fits, values=regression.residuals),
@@ -149,7 +152,7 @@ def _regress(given: str, design: pd.DataFrame, levels: np.ndarray, prepared: Pre
         keys=key_table(term=fits.terms, characteristic=list(design.columns), tau=levels),
         estimate=estimate,
         replicates=replicates,
-        tables=fits.tables(),
+        tables=job.tables(),
         diagnostics=facts(prepared._replace(job=residuals), {}) | drawn.facts(),
         notes=(
             *(choice.note for choice in prepared.chosen),
@@ -173,6 +176,7 @@ def _checks(job: Job, levels: np.ndarray) -> list[Check]:
     from_noise = bias.Bias(curve.bias_from_noise(job), advice, subject="Bias from noise")
     return [
         bias.signal_share(job),
+        halves_agree.replication(job, np.zeros(len(job.fits.terms))),
         *bias.off_centre(job, from_noise, std_errors),
         *bias.biased_units(job, curve.shift(job), from_noise.size, std_errors, remedy=None),
         *correlation.across_units(job, curve.shift(job), std_errors, before_common={}),

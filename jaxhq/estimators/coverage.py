@@ -9,20 +9,31 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from jaxhq.bootstrap.assembly import Examined, examine, replication_of
 from jaxhq.data.contents import PanelData
 from jaxhq.data.feedback import lagged_outcomes
 from jaxhq.data.input_types import Columns, TableLike
 from jaxhq.data.panel import Panel
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.progress import progress_bar
-from jaxhq.errors import InputError, check_choice, check_count, nearest
+from jaxhq.errors import (
+    InferenceWarning,
+    InputError,
+    check_choice,
+    check_count,
+    nearest,
+    some,
+    warn,
+)
 from jaxhq.estimators.arguments import Source
 from jaxhq.estimators.distribution import distribution
 from jaxhq.estimators.moments import moments
 from jaxhq.estimators.quantiles import quantiles
+from jaxhq.first_step.fits import fit_units
+from jaxhq.first_step.ols import LeastSquares
 from jaxhq.first_step.stacked import stack_units
-from jaxhq.first_step.time_effects import for_least_squares
-from jaxhq.planting.likeness import disturbances_like
+from jaxhq.planting.disturbances import Disturbances
+from jaxhq.planting.likeness import disturbances_like, with_drift
 from jaxhq.planting.shapes import SHAPES
 from jaxhq.planting.tally import tally
 from jaxhq.planting.trials import Fit, run_trials
@@ -49,6 +60,7 @@ def coverage(
 
     Each sample keeps the panel's regressors and gaps. Its errors are the panel's residuals with
     random signs, and keep any common shocks and correlation over time, whatever the call assumes.
+    They last as long as the two halves of the panel's periods show that its own do.
 
     Parameters
     ----------
@@ -98,11 +110,19 @@ def coverage(
     _check_call(estimator, options)
     (panel,) = Source(model, data, unit, time, weights, min_periods).raw_groups().contents
     _refuse_lagged_outcome(panel)
-    units = stack_units(for_least_squares(panel, len(panel.terms) + 1)[0])
+    first_step = LeastSquares(panel, np.dtype(np.float64), exact=False)
+    units = stack_units(first_step.panel)
+    found = examine(first_step, fit_units(first_step), thorough=True)
+    _warn_of_bias(found)
 
     rng = np.random.default_rng(seed)
-    errors = disturbances_like(units, rng)
-    world = plant(units, errors, SHAPES[law], share, rng)
+    errors, lasting = disturbances_like(units, rng), {}
+    planted: Disturbances = errors
+    if found.shown.serial:
+        shown = replication_of(found, serial=True)
+        planted = with_drift(units, errors, [own.serial for own in shown if own.serial])
+        lasting["noise_factor"] = {t: own.factor for t, own in zip(panel.terms, shown, strict=True)}
+    world = plant(units, planted, SHAPES[law], share, rng)
     if estimator is distribution and options.get("at") is None:
         options["at"] = _deciles(world)
 
@@ -124,6 +144,7 @@ def coverage(
             "common": errors.common,
             "persistence": errors.persistence,
             "block": errors.block,
+            **lasting,
         },
     }
     return table
@@ -193,4 +214,17 @@ def _refuse_lagged_outcome(panel: PanelData) -> None:
             f"{lagged[0]!r} is made from past outcomes. Planting keeps the regressors as they are, "
             "which would hide the bias that such a term causes, so coverage supports "
             "exogenous regressors only. Drop the term, or simulate the dynamic model yourself."
+        )
+
+
+def _warn_of_bias(found: Examined) -> None:
+    assert found.unit_bias is not None
+    biased = (found.unit_bias.size != 0) & ~found.unit_bias.trending
+    if biased.any():
+        warn(
+            "The halves of the periods show a bias in the units' own estimates of "
+            f"{some(np.array(found.fits.terms, object)[biased])}, as where a regressor responds to "
+            "past errors. Planting keeps the regressors as they are, so this coverage leaves that "
+            "bias out. To include it, simulate the dynamic model yourself.",
+            InferenceWarning,
         )

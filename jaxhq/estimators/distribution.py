@@ -19,6 +19,7 @@ from jaxhq.estimators.arguments import (
     Source,
     Terms,
     check_points,
+    or_auto,
 )
 from jaxhq.estimators.preparation import Call, prepare
 from jaxhq.estimators.report import Curves, by_design
@@ -47,6 +48,7 @@ def distribution(
     correction: str | None = None,
     first_step: FirstStep = "ols",
     resampling: ResamplingLike = None,
+    auto: bool = False,
     compute: Compute | None = None,
 ) -> Result:
     """The share of units whose coefficient is at most each point, with intervals.
@@ -58,7 +60,7 @@ def distribution(
         term's range, from its 1st to its 99th percentile.
     model, data, unit, time, weights, min_periods, by
         As for `quantiles`.
-    terms, design, draws, seed, correction, first_step, resampling, compute
+    terms, design, draws, seed, correction, first_step, resampling, auto, compute
         As for `quantiles`.
 
     Examples
@@ -79,9 +81,9 @@ def distribution(
         design=design,
         draws=draws,
         seed=seed,
-        correction=correction,
+        correction=or_auto(correction, auto),
         first_step=first_step,
-        resampling=resampling,
+        resampling=or_auto(resampling, auto),
         compute=compute,
     )
     groups = prepare(call)

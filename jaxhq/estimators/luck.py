@@ -1,5 +1,7 @@
 """Skill or luck: the units' t statistics beside where luck alone puts them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -12,10 +14,9 @@ from jaxhq.data.panel import Panel
 from jaxhq.diagnostics import correlation, each_unit, sign_flips
 from jaxhq.engine.compute import Compute
 from jaxhq.errors import InputError, check_count
-from jaxhq.estimators.arguments import Numbers, Source, Terms, check_null, check_tau
+from jaxhq.estimators.arguments import Numbers, Source, Terms, check_null, check_tau, or_auto
 from jaxhq.estimators.preparation import Call, prepare
 from jaxhq.estimators.report import facts, report
-from jaxhq.first_step import residual_moments
 from jaxhq.kernels import order
 from jaxhq.limits import MAX_DRAWS
 from jaxhq.results.against_luck import LuckResult
@@ -39,6 +40,7 @@ def luck(
     draws: int = 999,
     seed: int = 0,
     resampling: ResamplingLike = None,
+    auto: bool = False,
     compute: Compute | None = None,
 ) -> LuckResult:
     """Are the best units better, or the worst worse, than luck alone would make them?
@@ -56,6 +58,8 @@ def luck(
     resampling : "auto", Resampling or a dict of its fields, optional
         Blocks, for errors that are correlated over time. All units always share their signs, so
         common shocks are allowed for whatever `common` says.
+    auto : bool
+        Take ``"auto"`` for `resampling`, unless it is given.
     model, data, unit, time, weights, min_periods
         As for `quantiles`.
     terms, draws, seed, compute
@@ -82,13 +86,17 @@ def luck(
         seed=seed,
         correction=None,
         first_step="ols",
-        resampling=resampling,
+        resampling=or_auto(resampling, auto),
         compute=compute,
         needs_t=True,
         always_common=True,
     )
     (prepared,) = prepare(call)
-    job, fits = prepared.job, prepared.job.fits
+    # The draws find standard errors from residuals alone, so the sample's must be found alike.
+    fits = prepared.job.fits
+    assert fits.seen_errors is not None
+    fits = replace(fits, std_errors=fits.seen_errors)
+    job = replace(prepared.job, fits=fits)
     levels = _into_the_tails(len(fits.units)) if stated is None else stated
     at = order.ranks(levels, len(fits.units), "inverted_cdf")
 
@@ -100,7 +108,8 @@ def luck(
     if not np.isfinite(t).all():
         raise InputError(f"null={null!r} is so far from the estimates that the test overflows.")
     estimate = np.asarray(order.pick(np.sort(t), at))
-    persistence = residual_moments.persistence(fits)
+    assert fits.rows is not None
+    persistence = fits.rows.persistence
     factors = stretch(job, persistence)
     widening = factors if job.scheme.serial else np.ones_like(factors)
     replicates = wild.luck_quantiles(job, hypothesis, at, widening)
@@ -112,7 +121,7 @@ def luck(
         keys=key_table(term=fits.terms, tau=levels),
         estimate=estimate.ravel(),
         replicates=replicates.reshape(job.draws, -1),
-        tables=fits.tables() | {"unit_t_statistics": t_table},
+        tables=prepared.job.tables() | {"unit_t_statistics": t_table},
         diagnostics=facts(prepared, {"null_value": hypothesis.value}) | {"null": null},
         notes=(*(choice.note for choice in prepared.chosen), _scheme_note(job)),
     )
@@ -121,7 +130,8 @@ def luck(
         sign_flips.over_time(job, by_luck, persistence, factors),
         sign_flips.skewed_errors(job, by_luck),
         *sign_flips.few_blocks(job),
-        *each_unit.lagged_outcome(job),
+        sign_flips.replication(job, estimate, replicates, persistence),
+        *each_unit.biased_units(job, removed=False),
         *correlation.with_regressors(job),
     ]
     return LuckResult(report(found, job.engine, checks))

@@ -11,6 +11,7 @@ from jaxhq.engine.compute import Compute
 from jaxhq.estimators.arguments import (
     Source,
     Terms,
+    or_auto,
 )
 from jaxhq.estimators.preparation import Call, prepare
 from jaxhq.estimators.report import Curves, by_design
@@ -35,6 +36,7 @@ def moments(
     correction: str | None = None,
     first_step: FirstStep = "ols",
     resampling: ResamplingLike = None,
+    auto: bool = False,
     compute: Compute | None = None,
 ) -> Result:
     """The mean and the variance (over N - 1) of the coefficients across units, with intervals.
@@ -43,7 +45,7 @@ def moments(
     ----------
     model, data, unit, time, weights, min_periods, by
         As for `quantiles`.
-    terms, design, draws, seed, correction, first_step, resampling, compute
+    terms, design, draws, seed, correction, first_step, resampling, auto, compute
         As for `quantiles`.
 
     Examples
@@ -60,9 +62,9 @@ def moments(
         design=design,
         draws=draws,
         seed=seed,
-        correction=correction,
+        correction=or_auto(correction, auto),
         first_step=first_step,
-        resampling=resampling,
+        resampling=or_auto(resampling, auto),
         compute=compute,
         of_variance=True,
     )

@@ -24,10 +24,12 @@ from jaxhq.engine.run import Engine
 from jaxhq.errors import InputError
 from jaxhq.estimators.arguments import Terms, check_draws, check_terms
 from jaxhq.first_step.choice import FirstStep, check_first_step, unit_model
-from jaxhq.first_step.fits import given_fits
+from jaxhq.first_step.fits import fit_units, given_fits
 from jaxhq.first_step.function import FunctionModel
 from jaxhq.first_step.left_out import announce
 from jaxhq.first_step.unit_model import UnitModel
+
+RESUMED = "the run in the checkpoint began so"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +91,9 @@ def prepare(call: Call) -> list[Prepared]:
     chosen = []
     if resampling is None:
         accepts = correction.accepts if correction else auto.accepts
-        resampling, choice = _choose_resampling(groups, request, accepts)
+        resampling, choice = _choose_resampling(
+            engine, groups, request, accepts, call.always_common
+        )
         request = request._replace(resampling=resampling)
         chosen.append(choice)
     scheme = _settle_scheme(call.grouping, groups, resampling)
@@ -106,12 +110,15 @@ def prepare(call: Call) -> list[Prepared]:
     jobs = assemble_all(designs)
     if correction is None:
         correction, reason = auto.choose(jobs, request, of_variance=call.of_variance)
+        if (before := engine.began_with("choice")) is not None:
+            began = auto.resumed(request, halves=bool(before[1]))
+            correction, reason = began, reason if began is correction else RESUMED
         chosen.insert(0, _chosen({"correction": correction.name}, correction.title, reason))
         jobs = [replace(job, designs=correction.designs(request)) for job in jobs]
         if correction.needs_halves:
             groups = _fit(call, engine, halves=True)
             jobs = assemble_all(jobs[0].designs)
-    if chosen:  # another machine's rounding must not tip a choice in the middle of a run
+    if chosen:  # a checkpoint keeps this, since another machine or release may choose otherwise
         engine.confirm("choice", np.array([scheme.common, correction.needs_halves], int))
 
     call.grouping.each(lambda job: announce(job.fits.dropped, len(job.fits.units)), jobs)
@@ -142,13 +149,16 @@ def group_settings(grouping: Grouping[PanelData | EstimatesData]) -> dict[str, o
 
 
 def _fit(call: Call, engine: Engine, *, halves: bool) -> list[_Fitted]:
+    thorough = call.correction is not None or call.resampling == "auto"
+
     def fit(contents: PanelData | EstimatesData) -> _Fitted:
         lacking = None if call.lacking is None else contents.units.isin(call.lacking)
         if isinstance(contents, EstimatesData):
             return _Fitted(None, Examined(given_fits(contents, lacking, needs_t=call.needs_t)))
         model = unit_model(contents, engine, call.first_step)
         check_terms(call.terms, model.terms)  # before the fits, which can take long
-        return _Fitted(model, examine(model, halves=halves, lacking=lacking, needs_t=call.needs_t))
+        fits = fit_units(model, halves=halves, lacking=lacking, needs_t=call.needs_t)
+        return _Fitted(model, examine(model, fits, thorough=thorough))
 
     return call.grouping.on_shared_units(fit, lambda group: group.found.fits.kept)
 
@@ -184,19 +194,23 @@ def _engine(call: Call, request: Request, stated: Resampling | None) -> Engine:
 
 
 def _choose_resampling(
-    groups: list[_Fitted], request: Request, accepts: Callable[[Request], bool]
+    engine: Engine,
+    groups: list[_Fitted],
+    request: Request,
+    accepts: Callable[[Request], bool],
+    always_common: bool,
 ) -> tuple[Resampling, Chosen]:
     resampling, reason = Resampling(), "estimates alone cannot show any dependence"
-    shown = [
-        scheme_choice.dependence_shown(fits, dependence, unbiased=unit_bias is None)
-        for _, (fits, dependence, unit_bias) in groups
-        if dependence is not None
-    ]
+    shown = [group.found.shown for group in groups if group.model is not None]
     if shown:
         resampling, reason = scheme_choice.choose_resampling(
             scheme_choice.widest(shown, [group.found.fits for group in groups]),
             lambda option: accepts(request._replace(resampling=option)),
         )
+    if (block := engine.began_with("block")) is not None:
+        common = resampling.common if always_common else bool(engine.began_with("common"))
+        if (began := Resampling(block=int(block), common=common)) != resampling:
+            resampling, reason = began, RESUMED
     fields = {"block": resampling.block, "common": resampling.common}
     kinds = ["common shocks"] if resampling.common else []
     if resampling.block != 1:

@@ -19,6 +19,7 @@ from jaxhq.estimators.arguments import (
     Source,
     Terms,
     check_tau,
+    or_auto,
 )
 from jaxhq.estimators.preparation import Call, prepare
 from jaxhq.estimators.report import Curves, by_design
@@ -46,6 +47,7 @@ def quantiles(
     correction: str | None = None,
     first_step: FirstStep = "ols",
     resampling: ResamplingLike = None,
+    auto: bool = False,
     compute: Compute | None = None,
 ) -> Result:
     """Quantiles across units of each unit's own coefficients, with bootstrap intervals.
@@ -84,6 +86,8 @@ def quantiles(
     resampling : "auto", Resampling or a dict of its fields, optional
         Blocks or common draws of periods, for dependent data. ``"auto"`` chooses from the
         residuals.
+    auto : bool
+        Take ``"auto"`` for whichever of `correction` and `resampling` is left as None.
     compute : Compute, optional
         How the job may use the machine.
 
@@ -92,7 +96,7 @@ def quantiles(
     >>> import numpy as np, jaxhq as hq
     >>> rng = np.random.default_rng(0)
     >>> panel = hq.Panel.from_arrays(rng.normal(size=(80, 1)) + rng.normal(size=(80, 60)))
-    >>> fit = hq.quantiles(panel, tau=[0.25, 0.75], correction="auto", resampling="auto")
+    >>> fit = hq.quantiles(panel, tau=[0.25, 0.75], auto=True)
     >>> fit.diagnostics["chosen"]
     {'correction': None, 'resampling': {'block': 1, 'common': False}}
     """
@@ -105,9 +109,9 @@ def quantiles(
         design=design,
         draws=draws,
         seed=seed,
-        correction=correction,
+        correction=or_auto(correction, auto),
         first_step=first_step,
-        resampling=resampling,
+        resampling=or_auto(resampling, auto),
         compute=compute,
     )
     return by_design(call.grouping, prepare(call), partial(_curves, levels, method))

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxhq.bootstrap import shared_error
+from jaxhq.bootstrap.assembly import Examined, assemble, examine
 from jaxhq.bootstrap.by_rank import RankBootstrap
+from jaxhq.bootstrap.resampling import Scheme
 from jaxhq.data.contents import PanelData
 from jaxhq.data.grouping import By
 from jaxhq.data.input_types import Columns, TableLike
 from jaxhq.data.panel import Panel
-from jaxhq.diagnostics import neighbours, shape
+from jaxhq.diagnostics import halves_agree, neighbours, shape
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.run import Engine
 from jaxhq.errors import InputError, check_choice, check_count, nearest
@@ -151,6 +153,15 @@ def _rank(asked: _Asked, engine: Engine, first_step: LeastSquares, fits: UnitFit
         replicates += shared_error.shifts(engine, moves, draws)
         spread = shared_error.widened(spread, moves)
 
+    # Where T = K a unit has no residuals, and no halves.
+    raw = (
+        examine(first_step, fits, thorough=False)
+        if fits.lengths.min() > fits.regressors
+        else Examined(fits)
+    )
+    job = assemble(engine, raw, Scheme(), ("stochastic",), draws).select_terms(places)
+    uncorrected = np.zeros(len(places))
+
     star = dict(zip(fits.terms, point.tolist(), strict=True))
     found = Findings(
         method="rank_coefficients",
@@ -158,8 +169,9 @@ def _rank(asked: _Asked, engine: Engine, first_step: LeastSquares, fits: UnitFit
         keys=key_table(term=reported.terms, tau=levels),
         estimate=estimate.ravel(),
         replicates=replicates.reshape(-1, estimate.size),
-        tables=reported.tables() | {"ranking": pd.DataFrame({"place": ranking})},
-        diagnostics={**fits.sizes, "x_star": star, "bootstrap": bootstrap, "m": size},
+        tables=job.tables() | {"ranking": pd.DataFrame({"place": ranking})},
+        diagnostics={**fits.sizes, "x_star": star, "bootstrap": bootstrap, "m": size}
+        | halves_agree.facts(job, uncorrected),
         notes=_notes(fits, star),
         std_error=spread.ravel(),
     )
@@ -167,6 +179,7 @@ def _rank(asked: _Asked, engine: Engine, first_step: LeastSquares, fits: UnitFit
     checks = [
         neighbours.reordering(fitted[ranking], errors[ranking]),
         shape.units_beyond_tau(units, levels),
+        halves_agree.replication(job, uncorrected),
     ]
     return report(found, engine, checks)
 

@@ -14,7 +14,7 @@ from jaxhq.corrections import remedies
 from jaxhq.corrections.correction import Corrected
 from jaxhq.data.contents import EstimatesData, PanelData
 from jaxhq.data.grouping import Grouping
-from jaxhq.diagnostics import bias, correlation, impossible, resamples, resolution
+from jaxhq.diagnostics import bias, correlation, halves_agree, impossible, resamples, resolution
 from jaxhq.diagnostics.exposure import Places, StdErrors
 from jaxhq.engine.run import Engine
 from jaxhq.errors import InferenceWarning, warn
@@ -105,12 +105,17 @@ def _findings(prepared: Prepared, corrected: Corrected, curves: Curves) -> Findi
         keys=keys,
         estimate=corrected.estimate[used].repeat(len(designs)),
         replicates=by_row(corrected.replicates) if job.draws else np.empty((0, len(keys))),
-        tables=fits.tables() | _density_table(fits.terms, corrected.density),
+        tables=job.tables() | _density_table(fits.terms, corrected.density),
         diagnostics=facts(prepared, corrected.facts),
         notes=(*(choice.note for choice in prepared.chosen), *corrected.notes, *scheme),
         std_error=by_row(corrected.std_errors) if corrected.std_errors else None,
         interval=corrected.interval,
+        freedom=by_row(corrected.freedom) if corrected.freedom else None,
     )
+    # The papers' own intervals for a variance stay as they define them, unless the data chose them.
+    chosen = any("correction" in choice.argument for choice in prepared.chosen)
+    if curves.axis == "moment" and (corrected.freedom or chosen):
+        found.diagnostics["variance_at_least_zero"] = True
     if correction.name is None and corrected.bias is not None:
         found = replace(found, noise_bias=corrected.bias.size[used].repeat(len(designs)))
     return report(found, job.engine, _checks(prepared, corrected, curves))
@@ -137,9 +142,18 @@ def _checks(prepared: Prepared, corrected: Corrected, curves: Curves) -> list[Ch
     shown = np.broadcast_to(np.reshape(curves.shown, (-1, 1)), corrected.estimate.shape)
     # A fitted law has its own check of whether the signal is enough.
     needs_signal = curves.needs_signal and corrected.resolution is None
+    centre = _centre_checks(prepared, corrected, curves.statistic, errors, shown)
+    replication = halves_agree.replication(
+        job,
+        prepared.correction.noise_removed(job),
+        corrected=corrected.bias is None,
+        remedy={"correction": "deconvolution", **job.scheme.remedy(block="auto")},
+        matters=prepared.correction.name is not None or any(check.serious for check in centre),
+    )
     return [
         bias.signal_share(job, needed=needs_signal),
-        *_centre_checks(prepared, corrected, curves.statistic, errors, shown),
+        replication,
+        *centre,
         *_dependence_checks(prepared, corrected, curves, errors, shown),
         *curves.checks,
         *_law_checks(job, corrected, curves, errors, shown),
@@ -162,7 +176,8 @@ def _centre_checks(
         checks += bias.off_centre(job, corrected.bias._replace(size=left), errors)
     if not prepared.correction.needs_halves:  # the halves take each unit's own bias away
         shift = np.where(shown, statistic.shift(job), 0)
-        checks += bias.biased_units(job, shift, left, errors, remedies.jackknife(job))
+        remedy, removed = remedies.either(job), corrected.resolution is not None
+        checks += bias.biased_units(job, shift, left, errors, remedy, removed=removed)
     return checks
 
 
@@ -214,6 +229,7 @@ def facts(prepared: Prepared, own: Mapping[str, np.ndarray]) -> dict[str, object
         "block": job.scheme.block_length,
         "common": job.scheme.common,
         "serial": job.scheme.serial,
+        **halves_agree.facts(job, prepared.correction.noise_removed(job)),
         **{name: dict(zip(job.fits.terms, a.tolist(), strict=True)) for name, a in by_term.items()},
     }
 

@@ -14,10 +14,10 @@ from jaxhq.data.input_types import Columns, TableLike
 from jaxhq.data.panel import Panel
 from jaxhq.deconvolution import UnitNoise, fit_law
 from jaxhq.deconvolution.single_units import GRID, UnitPosteriors, unit_posteriors
-from jaxhq.diagnostics import correlation, each_unit, resolution
+from jaxhq.diagnostics import correlation, each_unit, halves_agree, resolution
 from jaxhq.engine.compute import Compute
-from jaxhq.estimators.arguments import Source, Terms, check_null
-from jaxhq.estimators.preparation import Call, prepare
+from jaxhq.estimators.arguments import Source, Terms, check_null, or_auto
+from jaxhq.estimators.preparation import Call, Prepared, prepare
 from jaxhq.estimators.report import facts, report
 from jaxhq.results.findings import Findings
 from jaxhq.results.shrunk_units import ShrinkResult
@@ -43,6 +43,7 @@ def shrink(
     draws: int = 999,
     seed: int = 0,
     resampling: ResamplingLike = None,
+    auto: bool = False,
     compute: Compute | None = None,
 ) -> ShrinkResult:
     """Each unit's coefficient, shrunk by what all the others show, and which units stand out.
@@ -58,6 +59,8 @@ def shrink(
         Which dependence to allow for, as under deconvolution.
     draws, seed
         Nothing is drawn, so they change no number. They let one set of options serve every call.
+    auto : bool
+        Take ``"auto"`` for `resampling`, unless it is given.
     model, data, unit, time, weights, min_periods
         As for `quantiles`.
     terms, compute
@@ -82,7 +85,7 @@ def shrink(
         seed=seed,
         correction="deconvolution",
         first_step="ols",
-        resampling=resampling,
+        resampling=or_auto(resampling, auto),
         compute=compute,
         float32=False,
         needs_t=True,
@@ -105,7 +108,7 @@ def shrink(
     names, labels = pd.Index(fits.terms, name="term"), fits.units.to_flat_index()
     places = np.tile(np.arange(len(labels)), len(names))
     notes = [choice.note for choice in prepared.chosen] + job.scheme.allowances()
-    notes += noise_notes(job, [term.noise for term in shrunk])
+    notes += noise_notes(job)
     if job.engine.checkpoint:
         notes.append("Shrinking refits nothing, so it writes no checkpoint.")
     found = Findings(
@@ -115,7 +118,7 @@ def shrink(
         estimate=np.concatenate([own.means for own in posteriors]),
         replicates=np.empty((0, len(places))),
         tables={
-            **fits.tables(),
+            **job.tables(),
             "unit_p_values": pd.DataFrame(p_values.T, fits.units, names),
             "evidence": pd.DataFrame(evidence),
             **_shape_tables(posteriors),
@@ -124,7 +127,7 @@ def shrink(
         notes=tuple(notes),
         std_error=np.concatenate([own.spreads for own in posteriors]),
     )
-    return ShrinkResult(report(found, job.engine, _checks(job, shrunk)))
+    return ShrinkResult(report(found, job.engine, _checks(prepared, shrunk)))
 
 
 def _shrink_terms(job: Job, *, common: bool, serial: bool) -> list[_Term]:
@@ -146,14 +149,16 @@ def _shape_tables(posteriors: list[UnitPosteriors]) -> dict[str, pd.DataFrame]:
     }
 
 
-def _checks(job: Job, shrunk: list[_Term]) -> list[Check]:
-    converged = [term.converged for term in shrunk]
+def _checks(prepared: Prepared, shrunk: list[_Term]) -> list[Check]:
+    job, converged = prepared.job, [term.converged for term in shrunk]
+    removed, remedy = prepared.correction.noise_removed(job), job.scheme.remedy(block="auto")
     return [
+        halves_agree.replication(job, removed, corrected=True, remedy=remedy),
         *_dependence_left_out(job, shrunk),
         *each_unit.discoveries_under_shocks(job),
-        *each_unit.lagged_outcome(job),
+        *each_unit.biased_units(job, removed=True),
         *correlation.with_regressors(job),
-        *resolution.faults(job, converged, [term.noise.too_persistent for term in shrunk]),
+        *resolution.not_converged(job, converged),
     ]
 
 

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhq import tuning
 from jaxhq.first_step.unit_model import UnitModel
 from jaxhq.kernels.units import UnitGroup
-
-SIGNIFICANT = 3  # z-statistics
 
 
 class Dependence(NamedTuple):
@@ -30,12 +29,12 @@ class Dependence(NamedTuple):
     @property
     def shared(self) -> np.ndarray:
         """(M,) the share of the noise's variance that moves all units together, if significant."""
-        return np.where(self.across_z > SIGNIFICANT, self.across.clip(0, 1), 0)
+        return np.where(self.across_z > tuning.SIGNIFICANT, self.across.clip(0, 1), 0)
 
     @property
     def understated(self) -> np.ndarray:
         """(M,) the noise's variance over that which ignores a significant correlation over time."""
-        serial = np.where(self.serial_z > SIGNIFICANT, self.serial.clip(0, 0.95), 0)
+        serial = np.where(self.serial_z > tuning.SIGNIFICANT, self.serial.clip(0, 0.95), 0)
         return np.asarray((1 + serial) / (1 - serial))
 
 
@@ -45,7 +44,7 @@ def measure_dependence(
     """From the scores of evenly spaced units, few enough to cost little beside a bootstrap.
 
     The scores of a `biased` first step have means of order 1 / T in each period, which many
-    units would add up to a common shock. So a correlation of 2 / T² is put down to that.
+    units would add up to a common shock. So a correlation of order 1 / T² is put down to that.
     """
     terms = len(model.terms)
     cells = terms * sum(int(group.units.length.sum()) for group in groups)
@@ -80,7 +79,7 @@ def measure_dependence(
     utmost = (total_size**2 - squares.sum(1)).clip(1e-9)
     spread = np.sqrt(2 * ((squares**2).sum(1) - fourth).clip(1e-9))
     serial = products / rows.clip(1)
-    from_bias = 2 * utmost * (total / (cells / terms)) ** 2 if biased else 0
+    from_bias = tuning.BIASED_SCORES * utmost * (total / (cells / terms)) ** 2 if biased else 0
     return Dependence(pairs / utmost, (pairs - from_bias) / spread, serial, serial * np.sqrt(rows))
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ LACKING = "a characteristic is missing"
 NO_T = "it has a standard error of zero, as in a perfect fit, and so no t statistic"
 # A robust standard error this far below the usual one is rounding.
 NEGLIGIBLE = 1e-9
+
+Tables: TypeAlias = dict[str, pd.DataFrame]
 
 
 class Halves(NamedTuple):
@@ -46,6 +48,8 @@ class UnitFits:
     unreported: tuple[str, ...] = ()  # the model's other terms
     values: np.ndarray  # (M, N)
     std_errors: np.ndarray  # (M, N)
+    # (M, N) without the rows of leverage one, as a draw of signs finds them; where t is needed
+    seen_errors: np.ndarray | None = None
     lengths: np.ndarray  # (N,) rows; infinite where they are not known
     regressors: int
     dropped: pd.DataFrame
@@ -70,9 +74,10 @@ class UnitFits:
             unreported=tuple(term for k, term in enumerate(self.terms) if k not in places),
             values=self.values[places],
             std_errors=self.std_errors[places],
+            seen_errors=None if self.seen_errors is None else self.seen_errors[places],
             refitting=refitting,
             halves=self.halves and self.halves.select_terms(places),
-            rows=self.rows and replace(self.rows, terms=places),
+            rows=self.rows and self.rows.select_terms(places),
             time_effects=self.time_effects and replace(self.time_effects, terms=places),
         )
 
@@ -100,7 +105,7 @@ class UnitFits:
         tied = np.mean(np.diff(self.ordered) <= 1e-12 * typical, axis=1, keepdims=True)
         return np.where((tied > 0.01) | (len(self.units) <= 200), width + 1e-5 * typical, width)
 
-    def tables(self) -> dict[str, pd.DataFrame]:
+    def tables(self) -> Tables:
         terms = pd.Index(self.terms, name="term")
         effects = {} if self.time_effects is None else {"time_effects": self.time_effects.table}
         return effects | {
@@ -141,8 +146,8 @@ def fit_units(
         if (usable := fault[group.units] < 0).any():
             group = group if usable.all() else group.select(usable)
             fit = model.fit(group, halves)
-            if needs_t and fit.scale is not None:
-                exact = (fit.std_errors <= NEGLIGIBLE * fit.scale).any(axis=1)
+            if needs_t and fit.scale is not None and fit.seen_errors is not None:
+                exact = (fit.seen_errors <= NEGLIGIBLE * fit.scale).any(axis=1)
                 fit.fault[exact & (fit.fault < 0)] = reasons.index(NO_T)
             fault[group.units] = fit.fault
             fitted.append((group, fit))
@@ -155,12 +160,15 @@ def fit_units(
     std_errors = np.empty(values.shape[1:])
     least_squares = model.kernel.function is None
     noisier = np.empty((2, *std_errors.shape)) if halves and least_squares else None
+    seen_errors = np.empty_like(std_errors) if needs_t else None
     groups = []
     for group, fit in fitted:
         if (good := fit.fault < 0).any():
             columns = place[group.units[good]]
             values[:, :, columns] = fit.values[good].transpose(1, 2, 0)
             std_errors[:, columns] = fit.std_errors[good].T
+            if seen_errors is not None and fit.seen_errors is not None:
+                seen_errors[:, columns] = fit.seen_errors[good].T
             if noisier is not None and fit.noisier is not None:
                 noisier[:, :, columns] = fit.noisier[good].transpose(1, 2, 0)
             refittable = _refittable(group, fit, place)
@@ -176,6 +184,7 @@ def fit_units(
         terms=model.terms,
         values=values[0],
         std_errors=std_errors,
+        seen_errors=seen_errors,
         lengths=lengths,
         regressors=len(panel.terms),
         dropped=dropped,

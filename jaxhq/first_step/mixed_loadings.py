@@ -8,25 +8,25 @@ also give those products a pattern, so both are taken off first.
 
 import numpy as np
 
+from jaxhq import tuning
 from jaxhq.first_step.stacked import StackedUnits
 from jaxhq.kernels.least_squares import Factored
 from jaxhq.kernels.unit_rows import residual_room, unit_length
 
 GROUPS = 30  # of units, whose products are summed
 STRETCH = 100  # periods; two that lie in different stretches are not compared
-# Where variances differ between periods, a little of fitting's pattern is left, and a large panel
-# finds it significant. So the shocks must be at least this share of that pattern, in squares.
-LEFT_BY_FITTING = 0.05
 
 
-def agreement(units: StackedUnits, fit: Factored, panel_size: int) -> tuple[np.ndarray, float]:
+def agreement(
+    units: StackedUnits, fit: Factored, panel_size: int, *, whitened: bool = False
+) -> tuple[np.ndarray, float]:
     """How alike the products are in each pair of groups, and the least sum of those that counts.
 
     The first has a mean of zero if the units are independent. They are some or all of a panel's
     `panel_size` units.
     """
     residuals = unit_length(fit.residuals)
-    left, right = _factors_of_products(residuals, fit.basis)
+    left, right = factors_of_products(residuals, fit.basis)
     count, calendar = len(residuals), len(units.data.periods)
     groups = min(GROUPS, count)
 
@@ -36,11 +36,12 @@ def agreement(units: StackedUnits, fit: Factored, panel_size: int) -> tuple[np.n
         products = _summed_products(units, left, right, periods, groups)
         alike += products @ products.T
     # Shocks that are a share s of the variance give a sum of about (s N / 2)² over the stretches.
-    least = LEFT_BY_FITTING * len(units.data.terms) * np.mean(1 / units.lengths) ** 2
-    # A share of one over the root of the panel's size rivals its sampling error, so must count.
-    least = min(least, 1 / panel_size)
-    if units.data.time_effects:  # whose error is often twice its expected size by chance
-        least += (2 * _share_of_time_effects(units, fit.residuals)) ** 2
+    least = len(units.data.terms) * np.mean(1 / units.lengths) ** 2  # fitting's whole pattern
+    if not whitened:  # one root does not whiten all errors, and what it leaves may be as large
+        # A share of one over the root of the panel's size rivals its sampling error, so must count.
+        least = min(tuning.LEFT_BY_FITTING * least, 1 / panel_size)
+    if units.data.time_effects:  # whose error all units share
+        least += _share_of_time_effects(units, fit.residuals) ** 2
     return alike[np.triu_indices(groups, 1)], least * count**2 / 4 / stretches
 
 
@@ -53,7 +54,7 @@ def _share_of_time_effects(units: StackedUnits, residuals: np.ndarray) -> float:
     return float(np.mean(shared / np.maximum(whole, shared).clip(1e-300)))
 
 
-def _factors_of_products(residuals: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def factors_of_products(residuals: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """L and R (N, K + 1, T), where L'R + R'L is ee' less its mean, off the diagonal.
 
     With M = I - Q'Q, that mean is MDM, and HC2 gives the rows' variances D.

@@ -1,13 +1,15 @@
 """How much of the spread in the unit estimates is noise."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxhq import tuning
 from jaxhq.first_step.dependence import Dependence
 from jaxhq.first_step.fits import UnitFits
-
-WILD = 6  # robust standard deviations
+from jaxhq.first_step.replication import Replication
+from jaxhq.kernels.normal_scale import median_and_sd
 
 
 class Noise(NamedTuple):
@@ -37,14 +39,23 @@ class Noise(NamedTuple):
 
 
 def spreading_factors(
-    fits: UnitFits, dependence: Dependence | None, *, in_blocks: bool
+    fits: UnitFits,
+    dependence: Dependence | None,
+    replication: Sequence[Replication],
+    *,
+    in_blocks: bool,
 ) -> np.ndarray:
     """(M,) the variance of the noise that spreads the units, over their squared standard errors."""
     if dependence is None:
         return np.ones(len(fits.terms))
-    if fits.rows is None and in_blocks:  # a bootstrap of blocks gave these standard errors
-        return np.asarray(1 - dependence.shared)
-    return np.asarray((1 - dependence.shared) * dependence.understated)
+    # A bootstrap of blocks gives a function's standard errors their correlation over time.
+    factors = (
+        np.ones(len(fits.terms)) if fits.rows is None and in_blocks else dependence.understated
+    )
+    for term, found in enumerate(replication):
+        if found.serial is not None or found.z(1) > tuning.SIGNIFICANT:
+            factors[term] = found.factor
+    return np.asarray((1 - dependence.shared) * factors)
 
 
 def measure_noise(values: np.ndarray, std_errors: np.ndarray, factors: np.ndarray) -> Noise:
@@ -54,8 +65,8 @@ def measure_noise(values: np.ndarray, std_errors: np.ndarray, factors: np.ndarra
     """
     rows = []
     for estimates, errors, factor in zip(values, std_errors, factors, strict=True):
-        low, median, high = np.quantile(estimates, [0.25, 0.5, 0.75])
-        limit = WILD * max((high - low) / 1.349, np.median(errors)) or np.inf
+        median, sd = median_and_sd(estimates)
+        limit = tuning.WILD * max(sd, np.median(errors)) or np.inf
         tame = (np.abs(estimates - median) <= limit) & (errors <= limit)
         if tame.sum() < 2:
             tame[:] = True

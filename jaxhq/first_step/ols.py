@@ -10,6 +10,7 @@ from jaxhq.first_step.time_effects import for_least_squares
 from jaxhq.first_step.unit_model import GroupFit, half_masks
 from jaxhq.kernels.least_squares import factor
 from jaxhq.kernels.refit import Refit
+from jaxhq.kernels.unit_rows import unseen_exposure
 from jaxhq.kernels.units import Basis, UnitGroup
 from jaxhq.limits import require_memory
 
@@ -46,7 +47,7 @@ class LeastSquares:
             "Use fewer units or terms.",
         )
         values = np.empty((units, 3 if halves else 1, terms))
-        std_errors, scale = np.empty((2, units, terms))
+        std_errors, seen_errors, scale = np.empty((3, units, terms))
         fault, live = np.empty(units, int), np.empty(units, bool)
         basis = np.empty((bases, terms, width), self.dtype)
         back = np.empty((bases, terms, terms), self.dtype)
@@ -61,7 +62,7 @@ class LeastSquares:
             x = self.panel.regressors(part)
             whole = factor(part.y, x, part.lengths)
             values[rows, 0], std_errors[rows] = whole.coefficients, whole.std_errors
-            fault[rows] = whole.fault
+            fault[rows], seen_errors[rows] = whole.fault, whole.seen_errors
             # What the bootstrap multiplies is brought to order one, so that float32 can hold it.
             noise = np.sqrt(np.einsum("nt,nt->n", whole.residuals, whole.residuals) / part.lengths)
             sizes = np.sqrt(np.einsum("nij,nij->ni", whole.inverse, whole.inverse))
@@ -90,6 +91,7 @@ class LeastSquares:
             regressors=None if shared else Basis(basis, back),
             shared=Basis(basis[0], back[0]) if shared else None,
             noisier=noisier,
+            seen_errors=seen_errors,
         )
 
     def scores(self, group: UnitGroup) -> np.ndarray:
@@ -101,9 +103,12 @@ class LeastSquares:
         units, basis = group.units, _basis(group)
         assert units.scale is not None
         loadings = (units.scale * point)[:, None] @ basis.back
-        pulls = (loadings @ basis.rows)[:, 0] * units.y
+        pulls, squares = loadings @ basis.rows, units.y**2
+        rows = np.broadcast_to(basis.rows, (len(pulls), *basis.rows.shape[-2:]))
+        unseen = unseen_exposure(rows, np.asarray(pulls))
+        sums = (pulls[:, 0] ** 2 * squares).sum(1) * units.length + unseen[:, 0] * squares.sum(1)
         spare = units.length - len(self.terms)
-        variances = (pulls**2).sum(1) * units.length / np.where(spare > 0, spare, np.nan)
+        variances = sums / np.where(spare > 0, spare, np.nan)
         return np.asarray(np.sqrt(variances))
 
 

@@ -8,9 +8,14 @@ import numpy as np
 
 from jaxhq.data.contents import PanelData
 from jaxhq.first_step.omitted_shocks import shifts_under_period_means
-from jaxhq.first_step.residual_tests import ErrorPattern, error_pattern, error_persistence
+from jaxhq.first_step.residual_tests import (
+    ErrorPattern,
+    error_pattern,
+    measure_persistence,
+    studied_units,
+)
 from jaxhq.kernels.least_squares import factor
-from jaxhq.kernels.unit_rows import UnitRows
+from jaxhq.kernels.unit_rows import UnitRows, unseen_exposure
 
 CHUNK = 2**18  # regressor values
 MOST_KEPT = 2**21  # a panel with more regressor values than this is factored again on each pass
@@ -32,10 +37,18 @@ class RegressionRows:
         """The dependence that the residuals show."""
         return error_pattern(self.panel, self.kept)
 
-    @cached_property
+    @property
     def persistence(self) -> float:
         """That of the `pattern`, for less than the cost of it all."""
-        return error_persistence(self.panel, self.kept)
+        if "pattern" in vars(self):
+            return self.pattern.persistence
+        return measure_persistence(studied_units(self.panel, self.kept), np.random.default_rng(0))
+
+    def select_terms(self, places: np.ndarray) -> "RegressionRows":
+        selected = RegressionRows(self.panel, self.kept, self.terms[places])
+        if "pattern" in vars(self):  # which is of the whole model, and need not be found again
+            vars(selected)["pattern"] = self.pattern
+        return selected
 
     def shifts_under_period_means(self) -> np.ndarray:
         """(M,) z-statistics against slopes that common shocks leave unbiased."""
@@ -69,7 +82,9 @@ class RegressionRows:
         """(M, C) each period's part in the error of each term's sum, with `weights` (M, N)."""
         total = np.zeros((len(self.panel.periods), len(self.terms)))
         for chunk in self():
-            np.add.at(total, _periods(chunk), _scores(chunk) * weights.T[chunk.units, None])
+            np.add.at(
+                total, chunk.places_in_calendar, _scores(chunk) * weights.T[chunk.units, None]
+            )
         return total.T
 
     def unshared_variances(self) -> np.ndarray:
@@ -82,7 +97,10 @@ class RegressionRows:
         variances = np.empty((units, terms))
         for chunk in self():
             scores = _scores(chunk)
-            variances[chunk.units] = (scores * (scores - 2 * mean[_periods(chunk)])).sum(1)
+            own = (scores * (scores - 2 * mean[chunk.places_in_calendar])).sum(1)
+            residual = (chunk.residuals**2).sum(1) / (chunk.lengths - chunk.basis.shape[1])
+            unseen = unseen_exposure(chunk.basis, chunk.pulls)
+            variances[chunk.units] = own + unseen * residual[:, None]
         return np.asarray((variances + (mean**2).sum(0)).T.clip(0) * units / (units - 1))
 
 
@@ -90,9 +108,3 @@ def _scores(chunk: UnitRows) -> np.ndarray:
     """(n, T, M), whose squares sum to the HC1 variances."""
     inflation = np.sqrt(chunk.lengths / (chunk.lengths - chunk.basis.shape[1]))
     return np.asarray(chunk.pulls.mT * (inflation[:, None] * chunk.residuals)[..., None])
-
-
-def _periods(chunk: UnitRows) -> np.ndarray:
-    """(n, T)"""
-    periods = np.arange(chunk.residuals.shape[1]) if chunk.periods is None else chunk.periods
-    return np.broadcast_to(periods, chunk.residuals.shape)

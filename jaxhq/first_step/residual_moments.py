@@ -1,32 +1,14 @@
-"""How skewed and how persistent the errors of least squares are, at little cost."""
+"""How skewed the errors of least squares are, at little cost."""
 
 import math
 
 import numpy as np
 
+from jaxhq import tuning
 from jaxhq.first_step.fits import UnitFits
 from jaxhq.kernels.units import Basis
 
-HINT, SIGNIFICANT = 2, 3  # z-statistics
 STUDIED_SCORES = 200_000
-
-
-def persistence(fits: UnitFits) -> float:
-    """The errors' AR(1) coefficient; 0 unless it is significant.
-
-    Its simulation is spared where the residuals are about as correlated as fitting makes them.
-    """
-    assert fits.refitting is not None and fits.rows is not None
-    gaps, stride = [], _stride(fits, 1)
-    for group in fits.refitting.groups:
-        studied = group.select(slice(None, None, stride))
-        y, length, basis = studied.units.y, studied.units.length, studied.regressors
-        assert isinstance(basis, Basis)
-        from_fitting = -np.einsum("...kt,...kt->...", basis.rows[..., 1:], basis.rows[..., :-1])
-        seen = np.einsum("nt,nt->n", y[:, 1:], y[:, :-1]) / length
-        gaps.append(seen - from_fitting / (length - fits.regressors))
-    each = np.concatenate(gaps)
-    return fits.rows.persistence if abs(each.sum()) > HINT * np.linalg.norm(each) else 0.0
 
 
 def _stride(fits: UnitFits, terms: int) -> int:
@@ -56,4 +38,4 @@ def mean_skewness(fits: UnitFits) -> np.ndarray:
     # Units with common shocks are skewed together by chance, so each period counts once.
     total = by_period.sum(1)
     chance = np.linalg.norm(by_period - by_period.mean(1, keepdims=True), axis=1)
-    return np.where(np.abs(total) > SIGNIFICANT * chance, total / count, 0)
+    return np.where(np.abs(total) > tuning.SIGNIFICANT * chance, total / count, 0)

@@ -1,68 +1,92 @@
-"""The bias in each unit's own estimate, which is of order 1 / T where there is any."""
+"""The bias in each unit's own estimate, which is of order 1 / T where there is any.
+
+A half of the periods has twice the bias of the whole, so the mean of the halves less the whole
+measures it (Dhaene and Jochmans, 2015).
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxhq import tuning
 from jaxhq.data.feedback import lagged_outcomes
+from jaxhq.first_step.fits import UnitFits
+from jaxhq.first_step.replication import FEWEST_UNITS
+from jaxhq.first_step.split_sample import SplitSample
 from jaxhq.first_step.unit_model import UnitModel
+from jaxhq.kernels.normal_scale import median_and_sd, normal_score
 
-MOST_UNITS = 2000  # whose halves are fitted
-MOST_LOST = 0.1  # the share of units that fitting by halves may cost
+MOST_LOST = 0.1  # the share of units that the jackknife may cost
+ROUNDING = 1e-8  # of an estimate's standard deviation across units
 
 
 class UnitBias(NamedTuple):
-    """`size` and `slope` are 0 unless they are twice their standard errors."""
-
-    size: np.ndarray  # (M,) on average over units
-    slope: np.ndarray  # (M,) in the coefficient: an autoregression's bias grows with its root
-    lagged: tuple[str, ...]  # the regressors that are made from past outcomes
+    measured: np.ndarray  # (M,) on average over units; NaN where halves cannot be fitted
+    error: np.ndarray  # (M,) its standard error, with common shocks counted
+    size: np.ndarray  # (M,) the same as `measured` where that is significant, and otherwise 0
+    slope: np.ndarray  # (M,) in the coefficient, if significant: an autoregression's grows
+    # (M,) whether the regressor trends, so that a curved relation would show as a bias too
+    trending: np.ndarray
+    lagged: tuple[str, ...]  # the regressors whose values repeat past outcomes
+    # Whether the bias may differ with the coefficient: under a lagged outcome, or a function.
+    dynamic: bool
     halves_fit: bool  # whether nearly every unit can be fitted on each half of its periods
 
     def select_terms(self, places: np.ndarray) -> "UnitBias":
-        return self._replace(size=self.size[places], slope=self.slope[places])
+        names = ("measured", "error", "size", "slope", "trending")
+        return self._replace(**{name: getattr(self, name)[places] for name in names})
+
+    @property
+    def removable(self) -> np.ndarray:
+        """(M,) the part of `size` that is all of one shift, which deconvolution takes off."""
+        return np.where(self.trending | self.dynamic, 0, self.size)
 
 
-def measure_unit_bias(model: UnitModel, kept: np.ndarray) -> UnitBias | None:
-    """A half has twice the bias of the whole, so the gap between them measures it.
-
-    None for least squares with no lagged outcome, which is taken as unbiased.
-    """
-    lagged = lagged_outcomes(model.panel)
-    if model.kernel.function is None and not lagged:
-        return None
-    panel = model.panel.thinned(kept, MOST_UNITS)
-    fitted = [np.empty((0, 3, len(model.terms)))]
-    for group in panel.groups:
-        group = group.select(group.lengths >= 2 * (model.least_rows - 1))
-        if len(group.units):
-            fit = model.fit(group, halves=True)
-            fitted.append(fit.values[fit.fault < 0])
-    values = np.concatenate(fitted)  # (n, 3, M): whole, first half, second half
-    halves_fit = len(values) >= max((1 - MOST_LOST) * len(panel.units), 2)
-    if len(values) < 3 or (lagged and not halves_fit):
-        size = _textbook_bias(model, lagged, panel.lengths)
-        return UnitBias(size, np.zeros_like(size), lagged, halves_fit)
-    whole, gaps = _tamed(values[:, 0]), _tamed(values[:, 1:].mean(1) - values[:, 0])
-    centred = whole - whole.mean(0)
-    slope = _significant_mean(centred * (gaps - gaps.mean(0))) / centred.var(0).clip(1e-300)
-    return UnitBias(_significant_mean(gaps), slope.clip(-0.5, 0.5), lagged, halves_fit)
+def lagged_terms(model: UnitModel) -> tuple[str, ...]:
+    return lagged_outcomes(model.panel)
 
 
-def _textbook_bias(model: UnitModel, lagged: tuple[str, ...], lengths: np.ndarray) -> np.ndarray:
-    """(M,) where no halves measure it: that of an autoregression whose root r is a half.
-
-    It is -(1 + 3 r) / T with a constant (Kendall, 1954), and each further trend adds (1 + r) / T.
-    """
-    size = -(1.5 * len(model.panel.terms) - 0.5) * np.mean(1 / lengths)
-    return np.array([size if term in lagged else 0.0 for term in model.terms])
+def measure_unit_bias(
+    split: SplitSample, fits: UnitFits, correlation: np.ndarray, lagged: tuple[str, ...]
+) -> UnitBias:
+    """`correlation` (M,) is that of two units' errors, on average."""
+    lengths = fits.lengths[split.places]
+    found = np.tile([[np.nan], [np.nan], [0], [0], [0]], len(fits.terms))
+    for term, kept in enumerate(split.fitted):
+        if kept.sum() < FEWEST_UNITS:
+            continue
+        (whole, first, second), exposure = (
+            a[:, term, kept] for a in (split.values, split.exposure)
+        )
+        share = lengths[kept] // 2 / lengths[kept]
+        gaps, whole = _tamed(share * first + (1 - share) * second - whole), _tamed(whole)
+        if np.abs(gaps).max() <= ROUNDING * np.abs(whole).max():  # as for a mean
+            gaps = 0 * gaps
+        # A shock that all share is no part of the variance across units.
+        shared = np.clip(correlation[term], 0, 1 - 1e-9)
+        shared /= 1 - shared
+        size, error = _significant_mean(gaps, shared)
+        centred, sd = whole - whole.mean(), whole.std() or 1
+        slope, _ = _significant_mean(centred / sd * (gaps - gaps.mean()) / sd, shared)
+        slope = np.clip(slope, -0.5, 0.5)
+        found[:, term] = gaps.mean(), error, size, slope, np.median(exposure[1:] / exposure[0])
+    measured, error, size, slope, noisier = found
+    trending = noisier > tuning.TRENDING
+    varies = (size != 0) & (slope != 0) & ~trending
+    dynamic = bool(lagged) or fits.rows is None or bool(varies.any())
+    halves_fit = bool(split.fitted.all(0).mean() >= 1 - MOST_LOST)
+    return UnitBias(measured, error, size, slope, trending, lagged, dynamic, halves_fit)
 
 
 def _tamed(values: np.ndarray) -> np.ndarray:
-    """A few units are wild, so each column is clipped at its outer percentiles."""
-    return np.asarray(values.clip(*np.quantile(values, [0.01, 0.99], axis=0)))
+    """With those of wild units moved in."""
+    median, sd = median_and_sd(values)
+    reach = tuning.WILD * sd or np.inf
+    return np.asarray(values.clip(median - reach, median + reach))
 
 
-def _significant_mean(values: np.ndarray) -> np.ndarray:
-    mean, error = values.mean(0), values.std(0, ddof=1) / np.sqrt(len(values))
-    return np.where(np.abs(mean) > 2 * error, mean, 0)
+def _significant_mean(values: np.ndarray, shared: float) -> tuple[float, float]:
+    """The mean, or 0 unless it is significant, and its standard error."""
+    mean, error = values.mean(), values.std(ddof=1) * np.sqrt(1 / len(values) + shared)
+    z = normal_score(mean / error, len(values) - 1) if error else 0.0
+    return float(mean if abs(z) > tuning.SIGNIFICANT else 0), float(error)

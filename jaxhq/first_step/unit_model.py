@@ -25,6 +25,7 @@ class GroupFit(NamedTuple):
     shared: Regressors | None
     # (n, 2, M) each half's noise variance over the whole's, where the regressors tell it
     noisier: np.ndarray | None = None
+    seen_errors: np.ndarray | None = None  # (n, M) as in `Factored`
 
 
 class UnitModel(Protocol):

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhq.kernels.unit_rows import unseen_exposure
+
 # A regressor is collinear when this share of its length, or less, is its own. R's `lm` agrees.
 COLLINEAR = 1e-7
 # Residuals this small beside the fitted terms are rounding: the fit is perfect.
@@ -17,6 +19,7 @@ class Factored(NamedTuple):
     basis: np.ndarray  # (n, K, T), Q'; (1, K, T) for common regressors
     inverse: np.ndarray  # (n, K, K), R^-1; (1, K, K) for common regressors
     residuals: np.ndarray  # (n, T)
+    seen_errors: np.ndarray  # (n, K) the standard errors without the rows of leverage one
 
 
 def factor(y: np.ndarray, x: np.ndarray, lengths: np.ndarray) -> Factored:
@@ -42,9 +45,13 @@ def factor(y: np.ndarray, x: np.ndarray, lengths: np.ndarray) -> Factored:
     residuals[_norm(residuals) <= rounding] = 0
     spare = lengths - terms
     inflation = np.divide(lengths, spare, out=np.full(units, np.nan), where=spare > 0)
-    influence = (inverse @ basis) * residuals[:, None]
-    std_errors = _norm(influence) * np.sqrt(inflation)[:, None]
-    return Factored(coefficients, std_errors, np.resize(fault, units), basis, inverse, residuals)
+    pulls = inverse @ basis
+    std_errors = seen = _norm(pulls * residuals[:, None]) * np.sqrt(inflation)[:, None]
+    if (unseen := unseen_exposure(basis, pulls)).any():
+        residual_sd = _norm(residuals) * np.sqrt(inflation / lengths.clip(1))
+        std_errors = np.hypot(seen, np.sqrt(unseen) * residual_sd[:, None])
+    fault = np.resize(fault, units)
+    return Factored(coefficients, std_errors, fault, basis, inverse, residuals, seen)
 
 
 def _norm(rows: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """New errors for each sample, made from a panel's own residuals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxhq.first_step.stacked import StackedUnits
 from jaxhq.kernels.autoregression import autoregress
+from jaxhq.kernels.serial_errors import SerialErrors
 
 
 class Disturbances(Protocol):
@@ -62,3 +63,34 @@ class WildDisturbances:
             return np.asarray(self.units.periods // self.block)
         count, width = self.innovations.shape
         return np.asarray(width * np.arange(count)[:, None] + np.arange(width) // self.block)
+
+
+@dataclass(frozen=True)
+class Drifting:
+    """Other errors, plus some carriers times random walks that start at each unit's middle.
+
+    A constant carrier gives shocks that never fade, and a regressor gives a slope that drifts.
+    """
+
+    units: StackedUnits
+    others: Disturbances
+    carriers: Sequence[np.ndarray]  # (N, T) each, scaled by the size of its walk's steps
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        errors, lengths = self.others.draw(rng), self.units.lengths[:, None]
+        for carrier in self.carriers:
+            # The walk moves in half steps, so that it is at zero between the two halves.
+            walk = rng.normal(0, np.sqrt(0.5), (len(errors), 2 * errors.shape[1])).cumsum(1)
+            middle = np.take_along_axis(walk, 2 * (lengths // 2) - 1, axis=1)
+            errors = errors + carrier * (walk[:, ::2] - middle)
+        return errors
+
+    def noise_variances(self, pulls: np.ndarray) -> np.ndarray:
+        own = sum(walk_variances(pulls * carrier, self.units.lengths) for carrier in self.carriers)
+        return np.asarray(self.others.noise_variances(pulls) + own)
+
+
+def walk_variances(weights: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """(N,) of the sum of `weights` (N, T) times such a walk, whose steps have a variance of one."""
+    walk, series = SerialErrors(np.empty(0), np.ones(1), np.empty(0)), weights[:, None]
+    return np.asarray(np.vecdot(series, walk.times(series, lengths))[:, 0])

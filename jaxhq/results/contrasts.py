@@ -107,6 +107,7 @@ def _subtract(
         replicates=found.replicates[:, rows] - found.replicates[:, others],
         std_error=None,
         noise_bias=None,
+        freedom=None if found.freedom is None else found.freedom[[rows, others]].min(0),
         tables={table: own for table, own in found.tables.items() if table != "density"},
     )
     if found.noise_bias is None:

@@ -23,6 +23,8 @@ class Findings:
     std_error: np.ndarray | None = None  # (R,), where it is not the replicates' spread
     interval: str = "symmetric"  # the method's own
     noise_bias: np.ndarray | None = None  # (R,) what noise adds to an estimate with no correction
+    # (R,) where the intervals are Student's. The 95% one is still ± 1.96 `std_error`.
+    freedom: np.ndarray | None = None
 
     @property
     def axis(self) -> str:

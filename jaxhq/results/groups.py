@@ -23,8 +23,11 @@ def stack(
     keys.insert(1, "group", labels.repeat(len(first.keys)))
     order = np.argsort(pd.factorize(keys["term"])[0], kind="stable")
     replicates = np.concatenate(_in_the_same_draws(groups), axis=1)[:, order]
-    std_errors = [found.std_error for found in groups if found.std_error is not None]
-    biases = [found.noise_bias for found in groups if found.noise_bias is not None]
+
+    def joined(name: str) -> np.ndarray | None:
+        arrays = [getattr(found, name) for found in groups]
+        return None if arrays[0] is None else np.concatenate(arrays)[order]
+
     names = [f"{name} is {label}" for label in labels]
     sizes = _sizes([found.diagnostics for found in groups], of_periods, rows_left_out)
     shared = {
@@ -45,8 +48,9 @@ def stack(
         keys=keys.iloc[order].reset_index(drop=True),
         estimate=np.concatenate([found.estimate for found in groups])[order],
         replicates=replicates,
-        std_error=np.concatenate(std_errors)[order] if std_errors else None,
-        noise_bias=np.concatenate(biases)[order] if biases else None,
+        std_error=joined("std_error"),
+        noise_bias=joined("noise_bias"),
+        freedom=joined("freedom"),
         tables={table: _stacked(groups, labels, table) for table in first.tables},
         diagnostics=shared | sizes | own,
         notes=(_overview(groups, labels, of_periods), *_notes(groups, names)),

@@ -1,8 +1,10 @@
 """Intervals from replicates, each with the p-value that inverts it."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from numbers import Real
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from jaxhq.results.findings import Findings
 
 INTERVALS = ("symmetric", "basic", "percentile", "normal")
 MONOTONE = {"quantiles": (-np.inf, np.inf), "distribution": (0.0, 1.0)}  # with their ranges
+
+Null: TypeAlias = float | np.ndarray  # one value, or one for each point of a curve
 
 
 class Inference(NamedTuple):
@@ -87,14 +91,15 @@ def infer(
     for rows in found.curves():  # a curve at a time, so that no temporary is as large as them all
         estimate, replicates = found.estimate[rows], found.replicates[:, rows]
         spread = replicates.std(0, ddof=1) if found.std_error is None else found.std_error[rows]
-        if kind == "normal":
-            bounds = _normal(estimate, spread, level, null)
-        elif kind == "symmetric":
-            bounds = _symmetric(estimate, replicates, level, null, uniform)
-        elif kind == "percentile":
-            bounds = _tails(replicates, level, null)
-        else:  # the basic interval reflects the replicates about the estimate
-            bounds = _tails(2 * estimate - replicates, level, null)
+        bounds_at = partial(_bounds, kind, estimate, spread, replicates, level, uniform)
+        if found.freedom is None:
+            bounds = bounds_at(null)
+        else:
+            bounds = _students(bounds_at, estimate, spread, found.freedom[rows], null)
+        if found.method == "moments" and found.diagnostics.get("variance_at_least_zero"):
+            bounds = _at_least_zero(
+                bounds, found.keys["moment"].to_numpy()[rows] == "variance", null
+            )
         curve = Inference(estimate, spread, bounds.low, bounds.high, bounds.p_value)
         if rearrange:
             least, most = MONOTONE[found.method]
@@ -106,7 +111,56 @@ def infer(
     return inference
 
 
-def _normal(estimate: np.ndarray, spread: np.ndarray, level: float, null: float) -> _Bounds:
+def _bounds(
+    kind: str,
+    estimate: np.ndarray,
+    spread: np.ndarray,
+    replicates: np.ndarray,
+    level: float,
+    uniform: bool,
+    null: Null,
+) -> _Bounds:
+    if kind == "normal":
+        return _normal(estimate, spread, level, null)
+    if kind == "symmetric":
+        return _symmetric(estimate, replicates, level, null, uniform)
+    # The basic interval reflects the replicates about the estimate.
+    return _tails(replicates if kind == "percentile" else 2 * estimate - replicates, level, null)
+
+
+def _students(
+    normal: Callable[[Null], _Bounds],
+    estimate: np.ndarray,
+    spread: np.ndarray,
+    freedom: np.ndarray,
+    null: float,
+) -> _Bounds:
+    """Bounds that take the errors as `normal`, moved to the same tail of Student's t.
+
+    The `spread` is that at which the two agree for 95%.
+    """
+    from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+    scale = spread * ndtri(0.975) / stdtrit(freedom, 0.975)
+    tail = stdtr(freedom, -_ratio(np.abs(null - estimate), scale)).clip(1e-300)
+    bounds = normal(
+        np.where(spread > 0, estimate + np.copysign(spread * ndtri(tail), null - estimate), null)
+    )
+
+    def moved(end: np.ndarray) -> np.ndarray:
+        tail = ndtr(-_ratio(np.abs(end - estimate), spread)).clip(1e-300)
+        return np.asarray(estimate + np.copysign(scale * stdtrit(freedom, tail), end - estimate))
+
+    return _Bounds(moved(bounds.low), moved(bounds.high), bounds.p_value)
+
+
+def _at_least_zero(bounds: _Bounds, rows: np.ndarray, null: float) -> _Bounds:
+    """For those `rows` that are variances. No interval then holds a negative `null`."""
+    low, high = (np.where(rows, end.clip(0), end) for end in bounds[:2])
+    return _Bounds(low, high, np.where(rows & (null < 0), 0, bounds.p_value))
+
+
+def _normal(estimate: np.ndarray, spread: np.ndarray, level: float, null: Null) -> _Bounds:
     from scipy.special import ndtr, ndtri
 
     half = ndtri((1 + level) / 2) * spread
@@ -115,7 +169,7 @@ def _normal(estimate: np.ndarray, spread: np.ndarray, level: float, null: float)
 
 
 def _symmetric(
-    estimate: np.ndarray, replicates: np.ndarray, level: float, null: float, uniform: bool
+    estimate: np.ndarray, replicates: np.ndarray, level: float, null: Null, uniform: bool
 ) -> _Bounds:
     """The estimate, plus or minus the `level` quantile of the absolute deviations."""
     sizes = np.abs(replicates - estimate)  # (B, points)
@@ -130,7 +184,7 @@ def _symmetric(
     return _Bounds(estimate - half, estimate + half, np.mean(sizes >= distance, axis=0))
 
 
-def _tails(replicates: np.ndarray, level: float, null: float) -> _Bounds:
+def _tails(replicates: np.ndarray, level: float, null: Null) -> _Bounds:
     """The interval that leaves out as many replicates on each side."""
     draws = len(replicates)
     outside = min(math.floor((1 - level) * draws / 2 + 1e-9), (draws - 1) // 2)

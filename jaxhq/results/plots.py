@@ -138,6 +138,45 @@ def _draw_units(panel: Axes, found: Findings, term: str, level: float) -> None:
         panel.set_xticks(np.arange(units) + 1, names, **style)
 
 
+def plot_halves(canvas: Canvas, found: Findings, terms: Sequence[str]) -> Figure:
+    """Each unit's estimate from the second half of its periods, against that from the first."""
+    shown = by_term_and_group(found, terms)
+    axes = canvas.panels(
+        [title for title, _, _ in shown], "First half of the periods", "Second half"
+    )
+    for panel, (_, term, own) in zip(axes, shown, strict=True):
+        _draw_halves(panel, own, term)
+    return canvas.finish()
+
+
+def _draw_halves(panel: Axes, found: Findings, term: str) -> None:
+    halves = np.array([found.tables[name][term] for name in ("first_half", "second_half")])
+    halves, units = halves[:, np.isfinite(halves).all(0)], len(found.tables["unit_estimates"])
+    first, second = halves
+    style: dict[str, Any] = {
+        "ms": 4 if len(first) < 1000 else 2.5,
+        "mew": 0,
+        "rasterized": len(first) > 1e4,
+    }
+    panel.plot(first, second, ".", color=DARK, alpha=0.6, label="A unit", **style)
+    notes = [f"Both halves for {len(first):,} of {units:,} units"] if len(first) < units else []
+    if len(first):
+        # Medians within equal slices of the first half, which no wild unit decides.
+        slices = np.array_split(np.argsort(first), int(np.clip(len(first) // 10, 1, 10)))
+        medians = np.array([np.median(halves[:, own], axis=1) for own in slices]).T
+        panel.plot(*medians, "k", lw=1.2, marker="o", ms=3, label="Median of like units")
+        middle = float(np.median(halves))
+        panel.axline((middle, middle), slope=1, color="0.45", lw=0.8, ls="--", label="Equal halves")
+        low, high = np.quantile(halves, [0.02, 0.98])
+        low, high = max(2 * low - middle, halves.min()), min(2 * high - middle, halves.max())
+        if high > low:
+            ends = low - (high - low) / 20, high + (high - low) / 20
+            panel.set(xlim=ends, ylim=ends)
+            if hidden := int(((halves < ends[0]) | (halves > ends[1])).any(0).sum()):
+                notes.append(f"Out of view: {hidden:,}")
+    panel.text(0.03, 0.97, "\n".join(notes), transform=panel.transAxes, va="top", size="x-small")
+
+
 def plot_sets(canvas: Canvas, sets: pd.DataFrame, terms: Sequence[str], label: str) -> Figure:
     """Each unit's confidence set, around its estimate at its expected rank."""
     keys = ["term", "group"] if "group" in sets else ["term"]

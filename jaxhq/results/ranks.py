@@ -65,7 +65,7 @@ class RankResult(Result):
     ) -> "Figure":
         from jaxhq.results.plots import plot_sets
 
-        if kind == "units":
+        if kind in ("units", "halves"):
             return super()._own_plot(canvas, kind, terms, level)
         return plot_sets(
             canvas, self.confidence_sets(level, kind=kind), terms, f"Joint {100 * level:g}% {kind}"

@@ -15,11 +15,14 @@ _CAUTIONS = {
     "dependence": "The errors show dependence that the inference does not allow for.",
     "correlated_shocks": "Common shocks appear to be correlated with the regressors, which would "
     "bias the coefficients.",
+    "replication": "The two halves of the periods do not bear out the spread across units, which "
+    "may come from shocks that last or from coefficients that drift.",
     "short_halves": "Half of a unit's periods are too few for the jackknife correction.",
     "falling_curve": "The corrected curve is not monotone, a sign that the correction has failed.",
     "negative_variance": "A corrected variance is negative, a sign that the correction has failed.",
     "unresolved_law": "Quite different distributions of the coefficients fit the data about as "
     f"well, {_MAY_MISS}",
+    # Only in results that an earlier release saved.
     "persistent_errors": f"The errors are too persistent to measure their noise, {_MAY_MISS}",
     "law_not_converged": "The fit of the coefficients' distribution did not converge.",
     "signal_share": "Nearly all of the spread in the units' estimates is noise, and the true "

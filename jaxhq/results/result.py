@@ -92,7 +92,8 @@ class Result:
         """The table with its notes, with `as_text`, `as_html` and `as_latex`. See `tidy`."""
         inference = infer(self._found, level, interval, uniform, null, rearrange)
         kind = chosen_interval(self._found, interval, uniform)
-        words = f"{100 * level:g}% " + ("uniform bands" if uniform else f"{kind} intervals")
+        name = "t" if kind == "normal" and self._found.freedom is not None else kind
+        words = f"{100 * level:g}% " + ("uniform bands" if uniform else f"{name} intervals")
         if rearrange:
             words += ", rearranged,"
         return summarise(
@@ -122,8 +123,10 @@ class Result:
             of a journal's column for one panel and of its page for more.
         labels : dict, optional
             What to call each term.
-        kind : {"curves", "units", "density"}
+        kind : {"curves", "units", "halves", "density"}
             The estimates with their bands, or the sorted unit estimates with their own intervals.
+            "halves" has each unit's estimate from the second half of its periods against that
+            from the first.
             After deconvolution, a new figure has a second panel for each curve: the density of the
             true coefficients over the histogram of their estimates. "density" draws that alone.
             The luck test's curve stands against luck's band, and shrunk estimates beside raw ones.
@@ -135,7 +138,12 @@ class Result:
 
         if kind == "density" and "density" not in self._found.tables:
             raise InputError('kind="density" requires a fit with correction="deconvolution".')
-        check_choice("kind", kind, (*self._PLOT_KINDS, "density"))
+        if kind == "halves" and "first_half" not in self._found.tables:
+            raise InputError(
+                'kind="halves" requires the estimates from each half of the periods, and this '
+                "result has none. Fit it again from raw data, with hq.quantiles for example."
+            )
+        check_choice("kind", kind, (*self._PLOT_KINDS, "halves", "density"))
         shown, keys = self._terms(terms), self._found.keys
         canvas = Canvas(
             ax, check_labels(labels, [*keys["term"].unique(), *keys.get("characteristic", ())])
@@ -194,7 +202,10 @@ class Result:
 
     @property
     def unit_std_errors(self) -> pd.DataFrame:
-        """Their standard errors: robust (HC1) for least squares, else from a bootstrap."""
+        """Their standard errors: robust (HC1) for least squares, else from a bootstrap.
+
+        A row of leverage one has no residual, and counts with the unit's residual variance.
+        """
         return self._table("unit_std_errors")
 
     @property
@@ -235,10 +246,12 @@ class Result:
         self, canvas: "Canvas", kind: str, terms: Sequence[str], level: float
     ) -> "Figure":
         """A plot of any kind but "curves". A subclass adds its own kinds here."""
-        from jaxhq.results.plots import plot_density, plot_units
+        from jaxhq.results.plots import plot_density, plot_halves, plot_units
 
         if kind == "density":
             return plot_density(canvas, self._found, terms)
+        if kind == "halves":
+            return plot_halves(canvas, self._found, terms)
         return plot_units(canvas, self._found, terms, level)
 
     def _printed(

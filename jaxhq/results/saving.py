@@ -16,6 +16,8 @@ from jaxhq.results.findings import Findings
 from jaxhq.writing import FilePath
 
 VERSION = 1
+# Arrays that the format has among the tables, with the name of their one column.
+_AS_TABLES = {"noise_bias": "bias", "freedom": "freedom"}
 _CURE = "hq.load opens what a result's `save` wrote; for data, see hq.read."
 
 
@@ -50,8 +52,9 @@ _LABELS = {
 def write_findings(found: Findings, path: FilePath) -> None:
     tables = {name: _pack_table(table) for name, table in found.tables.items()}
     content = vars(found) | {"keys": _pack_table(found.keys), "tables": tables}
-    if (bias := content.pop("noise_bias")) is not None:  # the format has it among the tables
-        tables["noise_bias"] = _pack_table(pd.DataFrame({"bias": bias}))
+    for name, column in _AS_TABLES.items():
+        if (values := content.pop(name)) is not None:
+            tables[name] = _pack_table(pd.DataFrame({column: values}))
     write_archive(path, "result", VERSION, content)
 
 
@@ -60,10 +63,11 @@ def read_findings(path: FilePath) -> Findings:
     with refusing_damage(path):
         tables = {name: _unpack_table(table) for name, table in content["tables"].items()}
         unpacked = {"keys": _unpack_table(content["keys"]), "notes": tuple(content["notes"])}
-        if "noise_bias" in tables:
-            unpacked["noise_bias"] = tables.pop("noise_bias")["bias"].to_numpy()
+        for name in _AS_TABLES.keys() & tables.keys():
+            unpacked[name] = tables.pop(name)[_AS_TABLES[name]].to_numpy()
         found = Findings(**content | unpacked | {"tables": tables})
-        rows = [found.estimate, found.replicates.sum(0), found.std_error, found.noise_bias]
+        rows = [found.estimate, found.replicates.sum(0), found.std_error]
+        rows += [getattr(found, name) for name in _AS_TABLES]
         if any(row is not None and row.shape != (len(found.keys),) for row in rows):
             raise ValueError("the estimates do not match their keys")
         return found

@@ -111,7 +111,7 @@ def summarise(
     elif facts["draws"]:
         source = f"{facts['draws']:,} draws with seed {facts['seed']}"
     key = [f"The table has {interval} from {source}, and p tests against {null:g}."]
-    if level is not None and _disagree(inference, level):
+    if level is not None and found.freedom is None and _disagree(inference, level):
         key.append(_WHY_THEY_DISAGREE)
     key += [reader_notes.DESIGNS[design] for design in designs]
     table = _table(found.keys, inference, designs, least_p(len(found.replicates), kind))

@@ -3,6 +3,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -239,11 +240,23 @@ def test_a_term_may_hold_a_comma():
     assert set(printed(*job, "--terms", "lag(b, 2),a")["term"]) == {"a", "lag(b, 2)"}
 
 
+def test_a_choice_cannot_be_both_stated_and_left_to_the_data():
+    assert "itself" in run(*JOB, "--resampling", "auto", "--block", "2", status=2).stderr
+
+
 @pytest.mark.parametrize(
-    "flags", ["--auto --common", "--auto --correction analytic", "--resampling auto --block 2"]
+    ("stated", "chosen"),
+    [("--common", "--correction auto"), ("--correction analytic", "--resampling auto")],
 )
-def test_a_choice_cannot_be_both_stated_and_left_to_the_data(flags):
-    assert "itself" in run(*JOB, *flags.split(), status=2).stderr
+def test_auto_chooses_what_is_not_stated(stated, chosen):
+    job = (*JOB, *stated.split())
+    assert run(*job, "--auto").stdout == run(*job, *chosen.split()).stdout
+
+
+def test_the_halves_are_plotted_on_request():
+    run(*JOB, "--plot", "halves.svg", "--plot-kind", "halves")
+    assert "First half of the periods" in Path("halves.svg").read_text("utf-8")
+    assert "Add --plot" in run(*JOB, "--plot-kind", "halves", status=2).stderr
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -103,3 +104,20 @@ def test_an_automatic_run_resumes_from_its_checkpoint(tmp_path):
 def test_fixed_effects_say_what_to_use_instead():
     with pytest.raises(hq.InputError, match='bootstrap="units"'):
         hq.fe_quantreg(planted(20, 20)[0], resampling="auto")
+
+
+@pytest.mark.parametrize(
+    ("estimator", "stated", "meant"),
+    [
+        (hq.quantiles, {}, AUTO),
+        (hq.moments, {"correction": "jackknife"}, {"resampling": "auto"}),
+        (hq.distribution, {"resampling": hq.Resampling()}, {"correction": "auto"}),
+        (hq.luck, {}, {"resampling": "auto"}),
+        (hq.shrink, {}, {"resampling": "auto"}),
+    ],
+)
+def test_auto_stands_for_whichever_choice_is_not_stated(estimator, stated, meant):
+    call = partial(estimator, planted(100, 20, noise=2, root=0.5)[0], draws=40, **stated)
+    assert str(call(auto=True)) == str(call(**meant)) != str(call())
+    with pytest.raises(hq.InputError, match="True or False"):
+        call(auto="yes")

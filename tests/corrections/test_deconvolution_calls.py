@@ -67,8 +67,8 @@ def test_correlation_over_time_is_taken_for_signal_unless_it_is_allowed_for():
     panel, slopes = planted(3000, 30, noise=2, trend=True, root=0.6)
     ignored = hq.moments(panel, **CALL)
     assert ignored.params.loc["variance", "x1"] > 1.3
-    (check,) = serious(ignored).values()
-    mended = hq.moments(panel, **CALL | check["remedy"])
+    assert set(serious(ignored)) == {"replication", "correlation_over_time"}
+    mended = hq.moments(panel, **CALL | serious(ignored)["replication"]["remedy"])
     assert_near(mended.tidy(), [0, 1], [slopes.mean(), slopes.var(ddof=1)])
     assert not serious(mended)
 

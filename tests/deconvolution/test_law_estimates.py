@@ -77,7 +77,7 @@ def test_intervals_reach_a_point_mass_that_the_noise_hides():
 
 def test_units_that_do_not_differ_leave_all_but_the_mean_unresolved():
     law = law_of(*observed(np.zeros(300), np.random.default_rng(4)))
-    assert law.signal_share < 0.1
+    assert law.moments().estimate[1] < 0.05
     for design in DESIGNS:
         assert law.quantiles(LEVELS).unresolved[design].all()
         assert law.moments().unresolved[design].tolist() == [False, True]

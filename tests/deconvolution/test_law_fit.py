@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
+from jaxhq import tuning
 from jaxhq.deconvolution import UnitNoise, bumps, fit_law, given_noise, penalised_fit
 from jaxhq.deconvolution.bumps import CENTRES, SPACINGS, WIDTHS
 from jaxhq.deconvolution.posterior import posterior
@@ -40,9 +41,9 @@ def slow_objective(parameters, law):
     )
     each = slow_densities(law.sample, tie) @ weights / weights.sum() + stray
     penalty = (
-        penalised_fit.BELL * (shape[0] ** 2 + (shape[1] + 1) ** 2)
+        penalised_fit.RIDGE * (shape[0] ** 2 + (shape[1] + 1) ** 2)
         + law.fit.smoothing * shape[2:] @ shape[2:]
-        + penalised_fit.TIE * tie @ tie
+        + tie @ tie / tuning.LINK_SD**2
     )
     return np.log(each).sum() - penalty / 2
 

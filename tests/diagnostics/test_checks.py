@@ -31,7 +31,7 @@ def warned(y, x=None, **options):
 
 def test_a_sound_panel_raises_nothing_and_shows_every_check():
     fit, serious = warned(means(80, 80))
-    assert not serious and len(fit.diagnostics["checks"]) == 6
+    assert not serious and len(fit.diagnostics["checks"]) == 7
 
 
 def test_bias_at_large_n_points_to_deconvolution_despite_wild_units():

@@ -29,12 +29,15 @@ def test_the_halves_of_a_trend_are_eight_times_as_noisy_and_spoil_the_jackknife(
     assert not serious(sound)
 
 
-def test_coefficients_that_shift_between_the_halves_spoil_the_jackknife_and_are_warned_of():
+def test_where_coefficients_shift_the_jackknife_gives_the_variance_that_lasts():
     rng = np.random.default_rng(0)
     y = rng.normal(size=(2000, 1)) + rng.normal(0, 2, (2000, 40))
     y += rng.normal(0, np.sqrt(0.2), (2000, 1)) * np.repeat([1, -1], 20)
     fit = hq.moments(hq.Panel.from_arrays(y), correction="jackknife", draws=0)
-    assert fit.params.iloc[1, 0] == pytest.approx(1 - 0.2, abs=0.08) and "bias" in serious(fit)
+    assert fit.params.iloc[1, 0] == pytest.approx(1 - 0.2, abs=0.08)
+    assert fit.diagnostics["replication"]["Intercept"]["share"] == pytest.approx(1, abs=0.02)
+    ignored = hq.moments(hq.Panel.from_arrays(y), correction="analytic", draws=0)
+    assert ignored.params.iloc[1, 0] > 0.9 and "replication" in serious(ignored)
 
 
 def test_the_forecast_for_a_normal_law_is_the_textbook_one():

@@ -41,6 +41,13 @@ def test_a_stored_checkpoint_resumes_to_the_stored_result(stored, backend, tmp_p
     jobs.assert_same(resumed, hq.load(FOLDER / f"{name}.v1.result"))
 
 
+@pytest.mark.parametrize("name", ["auto_scheme", "auto_plain"])
+def test_a_stored_run_keeps_choices_that_would_now_be_made_otherwise(name, tmp_path):
+    stored = hq.load(FOLDER / f"{name}.v1.result").diagnostics["chosen"]
+    resumed = jobs.run(name, checkpoint=shutil.copy(FOLDER / f"{name}.v1.checkpoint", tmp_path))
+    assert resumed.diagnostics["chosen"] == stored != jobs.run(name).diagnostics["chosen"]
+
+
 def test_a_run_resumes_under_another_budget_and_then_has_nothing_left_to_do(path):
     resumed = fit(path, compute={"memory": "200kB"})
     assert resumed.diagnostics["resumed_draws"] == 16

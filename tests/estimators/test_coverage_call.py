@@ -84,7 +84,6 @@ def test_one_bar_counts_the_samples(data, capsys):
     [
         "y ~ x + lag(y)",
         "diff(y) ~ lag(y)",
-        "y ~ x:lag(I(y**2), 3)",
         "y ~ before",
         "change ~ x + last",
     ],

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhq as hq
-from jaxhq.deconvolution import fit_law, given_noise, penalised_fit, standard_sample
+from jaxhq.deconvolution import fit_law, given_noise, standard_sample
+from jaxhq.deconvolution.single_units import unit_posteriors
 
 pytestmark = pytest.mark.filterwarnings("error::jaxhq.InferenceWarning")
 
@@ -91,7 +93,7 @@ def test_correlation_over_time_warns_and_its_remedy_covers():
 @pytest.mark.filterwarnings("ignore:.*false discoveries")
 def test_a_common_shock_widens_the_units_that_it_hits_and_not_the_others(monkeypatch):
     # The exact answer below has one law for all units, whatever their noise.
-    monkeypatch.setattr(penalised_fit, "TIE", 1e9)
+    monkeypatch.setattr(standard_sample, "_noisiness", lambda errors, pinned: 0 * errors)
     rng = np.random.default_rng(0)
     units, periods = 1200, 200
     sizes, loadings = np.repeat([[0.15, 0.6, 0.6], [0, 0, 1]], units // 3, axis=1)
@@ -154,3 +156,17 @@ def test_strong_common_shocks_warn_of_false_discoveries_and_time_effects_mend_th
     with pytest.warns(hq.InferenceWarning, match="false discoveries"):
         hq.shrink("y ~ 1", rows, unit="id", time="t", resampling="auto")
     assert not samples.serious(hq.shrink("y ~ 1 | t", rows, unit="id", resampling="auto"))
+
+
+def test_the_error_in_the_size_of_the_noise_reaches_each_unit():
+    values, errors = samples.noisy_estimates(5000)
+    sure, unsure = (replace(given_noise(errors), log_error=error) for error in (0, 0.3))
+    assert_allclose(unsure.p_values(values), 2 * stats.t.sf(abs(values / errors), 2 / 0.3**2))
+    # Fitting again with a little more noise shows how far each posterior mean moves.
+    base, doubted, noisier = (
+        unit_posteriors(fit_law(values, noise), values, noise)
+        for noise in (sure, unsure, given_noise(errors * np.exp(0.025)))
+    )
+    moves = (noisier.means - base.means) / 0.05
+    added = doubted.spreads**2 - base.spreads**2
+    assert added.mean() == pytest.approx(np.mean((0.3 * moves) ** 2), rel=0.3)

@@ -84,11 +84,12 @@ def test_a_moving_average_is_not_taken_for_a_factor():
     assert not shows_a_factor(shocks[:, 1:] + 0.5 * shocks[:, :-1])
 
 
-def test_a_checkpoint_is_refused_if_common_shocks_are_judged_otherwise(tmp_path, monkeypatch):
+def test_a_run_resumes_as_it_began_if_common_shocks_are_judged_otherwise(tmp_path, monkeypatch):
     panel = on_a_trend(np.random.default_rng(1).normal(size=(60, 20)))
     options = {"resampling": "auto", "draws": 50}
-    options["compute"] = hq.Compute(checkpoint=tmp_path / "run.npz")
-    assert not hq.quantiles(panel, **options).diagnostics["common"]
-    monkeypatch.setattr(residual_tests, "shocks_are_common", lambda *_: True)
-    with pytest.raises(hq.InputError, match="another `common`"):
-        hq.quantiles(panel, **options)
+    compute = hq.Compute(checkpoint=tmp_path / "run.npz")
+    first = hq.quantiles(panel, **options, compute=compute)
+    monkeypatch.setattr(residual_tests, "common_shocks", lambda *_: (True, 0.1))
+    assert hq.quantiles(panel, **options).diagnostics["common"] and not first.diagnostics["common"]
+    resumed = hq.quantiles(panel, **options, compute=compute)
+    assert resumed.tidy().equals(first.tidy()) and "the checkpoint began so" in str(resumed)

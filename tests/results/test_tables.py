@@ -120,6 +120,8 @@ def test_a_serious_check_is_a_note_in_a_readers_words():
 def test_every_check_has_words_for_a_reader():
     source = "\n".join(path.read_text("utf-8") for path in (ROOT / "jaxhq").rglob("*.py"))
     names = set(re.findall(r'Check\(\s*"(\w+)"', source))
+    for path in (ROOT / "jaxhq/diagnostics").glob("*.py"):  # where a check's name is set apart
+        names |= set(re.findall(r'(?i)\bname(?:, \w+)? = "(\w+)"', path.read_text("utf-8")))
     assert len(names) > 15
     for name in names:
         (note,) = reader_notes.cautions({"checks": {name: {"serious": True}}})
@@ -160,9 +162,11 @@ def test_stored_results_go_into_tables(path):
     stored = hq.load(path)
     cells = Cells(hq.table({"Old": stored}, digits=5))
     first = next(row for row in cells.rows if row[0])  # the head has nothing in that column
-    assert first[2] == f"{stored.tidy()['estimate'][0]:z.5f}"
+    estimates = stored.tidy()["estimate"]  # a table of shrunk units begins with the highest
+    assert first[2] == f"{estimates.max() if 'shrink' in path.name else estimates[0]:z.5f}"
     assert (
-        cells.after("Draws")[0] == str(len(stored.replicates)) and "Warning" not in cells.rows[-1]
+        cells.after("Draws")[0] == str(len(stored.replicates) or "none")
+        and "Warning" not in cells.rows[-1]
     )
 
 

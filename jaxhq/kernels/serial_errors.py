@@ -1,0 +1,157 @@
+"""A model of errors that are correlated over time: white noise, and an AR(1) or a random walk.
+
+    Cov(e_s, e_t) = Σ_j v_j r_j^|s - t|  +  v_walk (|s - m| + |t - m| - |s - t|) / 2
+
+Each root r_j fades within half of a unit's rows. The walk never fades, so it starts at the unit's
+middle m: the level that it has there counts as the unit's own. Lags count a unit's rows.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhq import tuning
+from jaxhq.kernels.unit_rows import UnitRows
+
+ROOTS, LAGS = 8, 16  # the most positive roots, and lags, on their grids
+LONGEST_MATRIX = 1024  # longer series are multiplied by Fourier transform
+
+
+class SerialErrors(NamedTuple):
+    roots: np.ndarray  # (J - 1,)
+    variances: np.ndarray  # (J,) of each AR(1) series, and last of the walk's steps
+    lags: np.ndarray  # (L,) at which it is fitted
+
+    def times(self, series: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """The covariance matrix times `series` (n, K, T), whose units have `lengths` (n,) rows."""
+        row = np.arange(width := series.shape[2])
+        flat, column = series.reshape(-1, width), self.variances @ self._by_lag(row)
+        if width <= LONGEST_MATRIX:
+            product = flat @ column[np.abs(row[:, None] - row)]
+        else:
+            from scipy.linalg import matmul_toeplitz
+
+            product = matmul_toeplitz(column, flat.T).T
+        product = product.reshape(series.shape)
+        inside, reach = _rows_and_reach(lengths, width)
+        if self.variances[-1]:
+            walk = reach * series.sum(2, keepdims=True) + series @ reach.mT
+            product += self.variances[-1] * walk / 2
+        return np.asarray(product * inside)
+
+    def residual_variances(self, basis: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """(n, T) of each row's residual."""
+        inside, reach = _rows_and_reach(lengths, basis.shape[2])
+        own = inside * self.variances[:-1].sum() + reach * self.variances[-1]
+        return np.asarray(own[:, 0] - 2 * (basis * self._absorbed(basis, lengths)).sum(1))
+
+    def expected_products(self, rows: UnitRows) -> np.ndarray:
+        """(n, L, J) the mean of the residuals' `lagged_products` under each of the `parts`.
+
+        Residuals are less correlated than errors, by far when T is short and a regressor trends.
+        """
+        basis, lengths = rows.basis, rows.lengths[: len(rows.basis)]
+        count, width = len(basis), basis.shape[2]
+        absorbed = [part._absorbed(basis, lengths).reshape(count, -1) for part in self.parts()]
+        stacked = np.stack(absorbed, axis=1)
+        inside, reach = (own[:, 0] for own in _rows_and_reach(lengths, width))
+        expected = np.zeros((count, len(self.lags), len(self.variances)))
+        for place, lag in enumerate(self.lags[self.lags < width]):
+            shifted, pairs = np.zeros_like(basis), inside[:, lag:]
+            shifted[..., lag:] += basis[..., : width - lag]
+            shifted[..., : width - lag] += basis[..., lag:]
+            expected[:, place] = pairs.sum(1, keepdims=True) * self._by_lag(lag).T
+            expected[:, place, -1] += np.vecdot(pairs, reach[:, lag:] + reach[:, : width - lag]) / 2
+            expected[:, place] -= (stacked @ shifted.reshape(count, -1, 1))[..., 0]
+        return expected
+
+    def fits(self, expected: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The variances (F, G, J) of F fits, and their Akaike weights (F,).
+
+        Each is white noise and one other series, by least squares of the products `seen` (G, L)
+        on the `expected` (G, L, J). Two neighbours on the grid stand for a root between them.
+        The first of the G rows is of all units, and each other leaves out a group.
+        """
+        white, count = int(np.flatnonzero(self.roots == 0)[0]), len(self.variances)
+        others = [part for part in range(count) if part != white]
+        alone = [[part] for part in others] + [list(pair) for pair in pairwise(others)]
+        choices = [[white], *alone, *([white, *parts] for parts in alone)]
+        scale = np.abs(expected).max() or 1.0
+        expected, seen = expected / scale, seen / scale
+        variances = np.zeros((len(choices), len(seen), count))
+        for own, parts in zip(variances, choices, strict=True):
+            columns = expected[..., parts]
+            cross = columns.mT @ columns + 1e-14 * np.eye(len(parts))
+            own[:, parts] = np.linalg.solve(cross, columns.mT @ seen[..., None])[..., 0].clip(0)
+
+        misses = seen - (expected @ variances[..., None])[..., 0]  # (F, G, L)
+        closest = variances[np.argmin((misses[:, 0] ** 2).sum(1)), 0]
+        swings = seen[1:] - expected[1:] @ closest
+        swings -= swings.mean(0)
+        squares = np.vecdot(misses[:, 0] @ np.linalg.pinv(swings.T @ swings, 1e-6), misses[:, 0])
+        # Where even the best fit is rejected, as on most real panels, all count for that much less.
+        squares /= max(squares.min() / seen.shape[1], 1)
+        walks = np.array([count - 1 in parts for parts in choices])
+        sizes = np.array(list(map(len, choices)))
+        # The walk and the roots are alike beforehand, although there are more roots.
+        weights = np.exp((squares.min() - squares) / 2 - sizes) / np.where(
+            walks, walks.sum(), (~walks).sum()
+        )
+        return variances, weights / weights.sum()
+
+    def with_variances(self, variances: np.ndarray) -> "SerialErrors":
+        """White noise, if there is nothing to fit."""
+        white = np.append(self.roots == 0, 0.0)
+        return self._replace(variances=variances if variances.any() else white)
+
+    def parts(self) -> list["SerialErrors"]:
+        """Each of the J series by itself, with a variance of one."""
+        return list(map(self.with_variances, np.eye(len(self.variances))))
+
+    def _absorbed(self, basis: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """G (n, K, T), such that the residuals' covariance is the errors' less Q'G + G'Q."""
+        carried = self.times(basis, lengths)
+        return np.asarray(carried - carried @ basis.mT @ basis / 2)
+
+    def _by_lag(self, lags: np.ndarray) -> np.ndarray:
+        """(J, L) that part of each series' covariance which depends on the lag alone."""
+        return np.vstack([self.roots[:, None] ** lags, -lags / 2])
+
+
+class SerialNoise(NamedTuple):
+    """One term's noise under such errors, at the level that the halves of the periods show."""
+
+    model: SerialErrors  # which shares the noise out among the units
+    places: np.ndarray  # (n,) of some units
+    weights: np.ndarray  # (n,) of those
+    variance: float  # of their noise, on weighted average
+    log_error: float  # the standard error of its log
+    lasts: bool  # whether the halves show that the units differ
+
+
+def largest_root(periods: float) -> float:
+    """That which has faded by the end of half of so many `periods`."""
+    return float(tuning.FADED ** (2 / periods))
+
+
+def candidates(periods: float) -> SerialErrors:
+    """The model for units of about so many `periods`, before it is fitted."""
+    positive = np.tanh(np.linspace(0, np.arctanh(largest_root(periods)), ROOTS + 1))
+    roots = np.concatenate([-positive[:0:-3], positive])
+    lags = np.unique(np.geomspace(1, max(periods * 2 // 3, 1), LAGS).round())
+    return SerialErrors(roots, np.ones(len(roots) + 1), np.append(0, lags).astype(int))
+
+
+def lagged_products(series: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """(..., L) sums over t of series[t] series[t + lag]."""
+    width = series.shape[-1]
+    sums = [np.vecdot(series[..., lag:], series[..., : max(width - lag, 0)]) for lag in lags]
+    return np.stack(sums, axis=-1)
+
+
+def _rows_and_reach(lengths: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """(n, 1, T) each: 1 for a unit's rows, and their distance from its middle."""
+    row, lengths = np.arange(width), lengths[:, None, None]
+    inside = (row < lengths).astype(np.float64)
+    return inside, np.abs(row - lengths // 2 + 0.5) * inside
