@@ -22,7 +22,7 @@ def unit_noise(job: Job, term: int, *, common: bool, serial: bool) -> UnitNoise:
         return given_noise(fits.std_errors[term])
     lasting = job.replication[term].serial if serial else None
     noise = measured_noise(fits.rows, term, len(fits.units), fits.sizes["periods"], common, lasting)
-    shares = 1 / fits.lengths / np.mean(1 / fits.lengths)  # of the bias, which is of order 1 / T
+    shares = job.unit_bias.periods[term] / fits.lengths  # of the bias, which is of order 1 / T
     bias = job.unit_bias.removable[term]
     bias_error = (
         np.hypot(job.unit_bias.error[term], tuning.CORRECTION_ERROR * bias) if bias else 0.0
@@ -52,10 +52,10 @@ def noise_notes(job: Job) -> list[str]:
         return []
     pairs = zip(job.fits.terms, job.replication, strict=True)
     factors = ", ".join(f"{found.factor:.1f} for {term!r}" for term, found in pairs)
-    return [
-        "What does not last from one half of the periods to the other counts as noise. That "
-        f"multiplies the noise's variance by {factors}."
-    ]
+    source = "What does not last from one half of the periods to the other counts as noise"
+    if not all(found.units and not found.biased for found in job.replication):
+        source = "Spells of high or low errors count as noise"
+    return [f"{source}. That multiplies the noise's variance by {factors}."]
 
 
 def forecasts(job: Job) -> Iterator[Forecast]:

@@ -52,7 +52,7 @@ class FittedLaw:
         massed = massed_rival(self.sample, under, self.fit, plain)
         self._rivals = [(own.posterior, own.chance()) for own in (self._edged, massed)]
         if not noise.lasts:  # the intervals then reach the law in which all units are alike
-            self._rivals.append((all_alike(self.sample, plain), TWO_SIDED**-2))
+            self._rivals.append((all_alike(self.sample, self.bins, plain), TWO_SIDED**-2))
         # The spline can follow no more, or a likelihood ratio test favours the point mass.
         too_sharp = self.fit.smoothing <= RIDGE or 2 * massed.gain > TWO_SIDED**2
         self.misfits = too_sharp or _misfits(self.sample, under, self.fit)

@@ -13,6 +13,7 @@ from jaxhq.deconvolution.bumps import CENTRES, SPACINGS, Likelihood, bump_weight
 from jaxhq.deconvolution.penalised_fit import SETTLED, LawFit, bell, fit_shape, objective
 from jaxhq.deconvolution.posterior import Posterior, bump_chances
 from jaxhq.deconvolution.standard_sample import Sample
+from jaxhq.kernels.normal_scale import median_and_sd
 
 # Bounds on the beta law's mean, its standard deviation, and the reciprocal roots of its two
 # orders. An order of 400 gives no edge to speak of, and one of 1 gives a step.
@@ -97,12 +98,14 @@ def massed_rival(sample: Sample, under: Likelihood, fit: LawFit, smooth: Posteri
     return Rival(rest.weights, posterior, float(gain))
 
 
-def all_alike(sample: Sample, smooth: Posterior) -> Posterior:
-    """Every unit's coefficient is the mean."""
-    ones, mean = np.ones((len(sample.counts), 1)), smooth.average(smooth.means)
-    return Posterior(
-        ones, np.average(mean, weights=sample.counts) * ones, ATOM_VARIANCE**0.5 * ones
-    )
+def all_alike(sample: Sample, bins: np.ndarray, smooth: Posterior) -> Posterior:
+    """Every unit's coefficient is the mean, but for those that lie far from the rest."""
+    median, sd = median_and_sd(sample.values[bins])
+    tame = (sample.values - median) ** 2 <= tuning.WILD**2 * (sd**2 + sample.variances)
+    means = smooth.average(smooth.means)
+    means[tame] = np.average(means[tame], weights=sample.counts[tame])
+    ones = np.ones((len(means), 1))
+    return Posterior(ones, means[:, None], ATOM_VARIANCE**0.5 * ones)
 
 
 def _better_place(sample: Sample, place: float, odds: float, smooth: np.ndarray) -> float:

@@ -113,7 +113,7 @@ class Uncertainty:
         return Averages(covariances, degrees, Sources(self.data.bins, centred, by_period))
 
     def of_posterior_means(self) -> np.ndarray:
-        """(B,) the variance that each one has from errors in the law, in the noise and in all units.
+        """(B,) each one's variance from errors in the law, in the noise and in all units.
 
         The first is by the delta method (Kass and Steffey, 1989).
         """

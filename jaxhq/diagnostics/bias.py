@@ -62,7 +62,9 @@ def biased_units(
     if (found := job.unit_bias) is None or not (found.dynamic or found.size.any()):
         return []
     name, cause = bias_name_and_cause(job)
-    if found.lagged and np.isnan(found.measured[np.isin(job.fits.terms, found.lagged)]).any():
+    # A term that no half identifies, such as a dummy, is passed over if a lag can be measured.
+    unknown, lags = np.isnan(found.measured), np.isin(job.fits.terms, found.lagged)
+    if found.dynamic and (unknown.all() or unknown[lags].any()):
         message = f"{cause}, and too few units can be fitted in halves to measure that."
         return [Check(name, True, f"{message} {LONGER_SERIES}")]
     moved = (found.size - found.removable if removed else found.size)[:, None] * shift

@@ -8,33 +8,33 @@ from jaxhq import tuning
 from jaxhq.advice import BIAS, Check, Remedy, spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.scheme_choice import LEAST_PERIODS
-from jaxhq.errors import some
+from jaxhq.errors import counted, some
 from jaxhq.first_step.replication import Replication
 from jaxhq.kernels.normal_scale import TWO_SIDED
 
 NAME = "replication"
-MEAN_STANDS = "The mean stands, by hq.moments. Only longer series can show more."
+MEAN_STANDS = "The mean stands, and only longer series can show more of the spread."
 
 
 class Share(NamedTuple):
     """Of one term's reported variance, with a 95% interval; NaN where none is reported."""
 
+    variance: float  # that both halves show
     share: float
     low: float
     high: float
-    sd_at_most: float  # the upper end of the interval for the lasting standard deviation
+    sd_at_most: float  # the upper end of the interval for its root, without outlying units
 
 
 def share_of(found: Replication, removed: float) -> Share:
     """For a call that takes `removed` times the residuals' noise off the estimates' variance."""
-    lasting = found.lasting
-    bound = float(np.sqrt(max(lasting, 0) + TWO_SIDED * found.lasting_error))
-    if (reported := found.total - removed * found.noise) <= 1e-9 * found.total:
-        return Share(np.nan, np.nan, np.nan, bound)
-    low, high = (
-        lasting + sign * TWO_SIDED * found.error(found.factor) * found.noise for sign in (-1, 1)
-    )
-    return Share(lasting / reported, low / reported, high / reported, bound)
+    bound = float(np.sqrt(max(found.lasting, 0) + TWO_SIDED * found.lasting_error))
+    lasting, total = found.lasting + found.outlying.lasting, found.total + found.outlying.total
+    if (reported := total - removed * found.noise) <= 1e-9 * total:
+        return Share(lasting, np.nan, np.nan, np.nan, bound)
+    reach = TWO_SIDED * found.error(found.factor) * found.noise
+    share, low, high = np.array([lasting, lasting - reach, lasting + reach]) / reported
+    return Share(lasting, share, low, high, bound)
 
 
 def facts(job: Job, removed: np.ndarray) -> dict[str, object]:
@@ -48,7 +48,7 @@ def facts(job: Job, removed: np.ndarray) -> dict[str, object]:
     shares = {}
     for term, found, factor in zip(job.fits.terms, job.replication, removed, strict=True):
         share = share_of(found, factor)
-        figures = {"variance": found.lasting, **share._asdict()}
+        figures = share._asdict()
         shares[term] = (
             {name: number(value) for name, value in figures.items()} if found.units else None
         )
@@ -101,9 +101,12 @@ def described(job: Job, removed: np.ndarray) -> str:
         if not found.units:
             unchecked.append(term)
         elif passing[place] or (np.isnan(share.share) and not found.lasts):
+            count = found.outlying.units
+            apart = f", apart from {counted(count, 'unit')} far from the rest" if count else ""
             sentences.append(
-                f"The two halves of the periods show no lasting difference between units in "
-                f"{term!r}: the standard deviation that lasts is {share.sd_at_most:.2g} at most."
+                "The two halves of the periods show no lasting difference between units in "
+                f"{term!r}{apart}: the standard deviation that lasts is "
+                f"{share.sd_at_most:.2g} at most."
             )
         elif np.isnan(share.share):
             sentences.append(
@@ -146,6 +149,6 @@ def _cause_and_cure(terms: list[str], remedy: Remedy | None) -> str:
     if remedy is not None:
         cure = f"To take the noise from the halves, use {spell(remedy)}."
     return (
-        f"So the residuals misjudge the noise in {some(terms)}, as they do where shocks last or "
-        f"coefficients drift. {cure}"
+        f"So the residuals misjudge the noise in {some(terms)}, as they do where errors are "
+        f"correlated or coefficients drift. {cure}"
     )

@@ -30,10 +30,19 @@ MOST_PERIODS = 100  # a longer calendar is summed within stretches, to count com
 FACTORS = np.exp(np.linspace(-6, 6, 4801))  # a grid, in multiples of the model's factor
 
 
+class Outlying(NamedTuple):
+    """The units that lie far from the rest, and would swamp the measure of the noise."""
+
+    units: int
+    total: float  # what they add to the estimates' variance
+    lasting: float  # and to the covariance of the halves
+
+
 @dataclass(frozen=True, kw_only=True)
 class Replication:
     """Of one term. Variances are weighted means over units, and factors multiply `noise`."""
 
+    outlying: Outlying  # all else here is without them
     units: int  # that have both halves; 0 if too few do, and then only the model speaks
     biased: bool  # whether a bias changes the halves' spread, so that it is no test of the noise
     total: float  # the estimates' variance
@@ -186,9 +195,14 @@ class _Term:
             halved, values, noise = tame, values[[0, 0, 0]], noise[[0, 0, 0]]
         # One over the variance of θ², and of a b.
         self.all_weights = _shares(tame / (1 + noise[0]) ** 2)
-        noise, values = np.where(halved, noise, 0), np.where(halved, values, 0)
-        self.weights = _shares(halved / (1 + noise[1]) / (1 + noise[2]))
-        self.values = values - (values @ self.weights)[:, None]
+        fitted = np.isfinite(values).all(0)
+        noise, values = np.where(fitted, noise, 0), np.where(fitted, values, 0)
+        weights = fitted / (1 + noise[1]) / (1 + noise[2])
+        self.weights = _shares(weights * halved)
+        self.values = np.where(halved, values - (values @ self.weights)[:, None], 0)
+        every, others = (np.cov(values, aweights=own, ddof=0) for own in (weights, self.weights))
+        added = self.unit * (every - others)
+        self.outlying = Outlying(int((~tame).sum()), added[0, 0], added[1, 2])
         self.noisier = noise[1:] @ self.weights / (noise[0] @ self.weights or 1)  # (2,)
 
     def replication(
@@ -227,6 +241,7 @@ class _Term:
             serial = SerialNoise(model, self.split.places, own, variance, float(error), lasts)
         parts = _shares(weights * self.sizes.moderated * self.exposure + 1e-300)
         return Replication(
+            outlying=self.outlying,
             units=self.units,
             biased=bool(biased),
             total=self.unit * total[0],

@@ -25,6 +25,7 @@ class UnitBias(NamedTuple):
     error: np.ndarray  # (M,) its standard error, with common shocks counted
     size: np.ndarray  # (M,) the same as `measured` where that is significant, and otherwise 0
     slope: np.ndarray  # (M,) in the coefficient, if significant: an autoregression's grows
+    periods: np.ndarray  # (M,) the harmonic mean of those of the units that it was measured on
     # (M,) whether the regressor trends, so that a curved relation would show as a bias too
     trending: np.ndarray
     lagged: tuple[str, ...]  # the regressors whose values repeat past outcomes
@@ -33,7 +34,7 @@ class UnitBias(NamedTuple):
     halves_fit: bool  # whether nearly every unit can be fitted on each half of its periods
 
     def select_terms(self, places: np.ndarray) -> "UnitBias":
-        names = ("measured", "error", "size", "slope", "trending")
+        names = ("measured", "error", "size", "slope", "periods", "trending")
         return self._replace(**{name: getattr(self, name)[places] for name in names})
 
     @property
@@ -51,7 +52,7 @@ def measure_unit_bias(
 ) -> UnitBias:
     """`correlation` (M,) is that of two units' errors, on average."""
     lengths = fits.lengths[split.places]
-    found = np.tile([[np.nan], [np.nan], [0], [0], [0]], len(fits.terms))
+    found = np.tile([[np.nan], [np.nan], [0], [0], [0], [0]], len(fits.terms))
     for term, kept in enumerate(split.fitted):
         if kept.sum() < FEWEST_UNITS:
             continue
@@ -69,13 +70,14 @@ def measure_unit_bias(
         centred, sd = whole - whole.mean(), whole.std() or 1
         slope, _ = _significant_mean(centred / sd * (gaps - gaps.mean()) / sd, shared)
         slope = np.clip(slope, -0.5, 0.5)
-        found[:, term] = gaps.mean(), error, size, slope, np.median(exposure[1:] / exposure[0])
-    measured, error, size, slope, noisier = found
+        periods, noisier = 1 / np.mean(1 / lengths[kept]), np.median(exposure[1:] / exposure[0])
+        found[:, term] = gaps.mean(), error, size, slope, periods, noisier
+    measured, error, size, slope, periods, noisier = found
     trending = noisier > tuning.TRENDING
     varies = (size != 0) & (slope != 0) & ~trending
     dynamic = bool(lagged) or fits.rows is None or bool(varies.any())
     halves_fit = bool(split.fitted.all(0).mean() >= 1 - MOST_LOST)
-    return UnitBias(measured, error, size, slope, trending, lagged, dynamic, halves_fit)
+    return UnitBias(measured, error, size, slope, periods, trending, lagged, dynamic, halves_fit)
 
 
 def _tamed(values: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxhq.advice import BIAS, LEAST_SHARE, spell
 from jaxhq.errors import InferenceWarning, InputError, some, warn
 from jaxhq.results.findings import Findings
+from jaxhq.results.intervals import normal_scores
 
 # Where a result has no correction, noise alone sets these methods' quantiles apart.
 _OF_ESTIMATES = ("quantiles", "conditional_quantiles", "rank_coefficients")
@@ -79,8 +80,10 @@ def joint_p_values(found: Findings) -> pd.Series:
         scale = np.sqrt(np.mean(sizes**2, axis=0))
         varies = scale > 0  # a point that no draw moves has no standard error to be judged by
         largest = (sizes[:, varies] / scale[varies]).max(1, initial=0)
-        seen = (np.abs(estimate[varies]) / scale[varies]).max(initial=0)
-        p_values.append(np.mean(largest >= seen))
+        seen = np.abs(estimate[varies]) / scale[varies]
+        if found.freedom is not None:
+            seen = normal_scores(seen, found.freedom[keys.index][varies])
+        p_values.append(np.mean(largest >= seen.max(initial=0)))
     return pd.Series(p_values, curves.size().index, name="p_value")
 
 

@@ -97,9 +97,9 @@ def infer(
         else:
             bounds = _students(bounds_at, estimate, spread, found.freedom[rows], null)
         if found.method == "moments" and found.diagnostics.get("variance_at_least_zero"):
-            bounds = _at_least_zero(
-                bounds, found.keys["moment"].to_numpy()[rows] == "variance", null
-            )
+            # One that a correction took below zero is warned of, and left as it is.
+            variances = (found.keys["moment"].to_numpy()[rows] == "variance") & (estimate >= 0)
+            bounds = _at_least_zero(bounds, variances, null)
         curve = Inference(estimate, spread, bounds.low, bounds.high, bounds.p_value)
         if rearrange:
             least, most = MONOTONE[found.method]
@@ -139,19 +139,25 @@ def _students(
 
     The `spread` is that at which the two agree for 95%.
     """
-    from scipy.special import ndtr, ndtri, stdtr, stdtrit
+    from scipy.special import ndtr, ndtri, stdtrit
 
+    scores = normal_scores(_ratio(null - estimate, spread), freedom)
+    bounds = normal(np.where(spread > 0, estimate + spread * scores, null))
     scale = spread * ndtri(0.975) / stdtrit(freedom, 0.975)
-    tail = stdtr(freedom, -_ratio(np.abs(null - estimate), scale)).clip(1e-300)
-    bounds = normal(
-        np.where(spread > 0, estimate + np.copysign(spread * ndtri(tail), null - estimate), null)
-    )
 
     def moved(end: np.ndarray) -> np.ndarray:
         tail = ndtr(-_ratio(np.abs(end - estimate), spread)).clip(1e-300)
         return np.asarray(estimate + np.copysign(scale * stdtrit(freedom, tail), end - estimate))
 
     return _Bounds(moved(bounds.low), moved(bounds.high), bounds.p_value)
+
+
+def normal_scores(ratios: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """As rare under the normal law as these `ratios` to a standard error are under Student's."""
+    from scipy.special import ndtri, stdtr, stdtrit
+
+    tails = stdtr(freedom, -np.abs(ratios) * stdtrit(freedom, 0.975) / ndtri(0.975))
+    return np.asarray(np.copysign(ndtri(tails.clip(1e-300)), ratios))
 
 
 def _at_least_zero(bounds: _Bounds, rows: np.ndarray, null: float) -> _Bounds:

@@ -8,6 +8,7 @@ import reference
 from released.stored.make import FOLDER, stopping_after
 
 import jaxhq as hq
+from jaxhq.corrections import auto
 from jaxhq.data import layout
 from jaxhq.data.digest import digest
 from jaxhq.data.panel import panel_data
@@ -41,11 +42,12 @@ def test_a_stored_checkpoint_resumes_to_the_stored_result(stored, backend, tmp_p
     jobs.assert_same(resumed, hq.load(FOLDER / f"{name}.v1.result"))
 
 
-@pytest.mark.parametrize("name", ["auto_scheme", "auto_plain"])
-def test_a_stored_run_keeps_choices_that_would_now_be_made_otherwise(name, tmp_path):
-    stored = hq.load(FOLDER / f"{name}.v1.result").diagnostics["chosen"]
-    resumed = jobs.run(name, checkpoint=shutil.copy(FOLDER / f"{name}.v1.checkpoint", tmp_path))
-    assert resumed.diagnostics["chosen"] == stored != jobs.run(name).diagnostics["chosen"]
+def test_a_stored_run_keeps_a_correction_that_would_now_be_another(tmp_path, monkeypatch):
+    monkeypatch.setattr(auto, "NEGLIGIBLE", 0)
+    assert jobs.run("auto_plain").diagnostics["correction"] == "deconvolution"
+    stored = shutil.copy(FOLDER / "auto_plain.v1.checkpoint", tmp_path)
+    resumed = jobs.run("auto_plain", checkpoint=stored)
+    jobs.assert_same(resumed, hq.load(FOLDER / "auto_plain.v1.result"))
 
 
 def test_a_run_resumes_under_another_budget_and_then_has_nothing_left_to_do(path):

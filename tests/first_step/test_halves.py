@@ -100,6 +100,26 @@ def test_where_nothing_lasts_the_call_says_so_with_a_bound(seed):
     assert variance["conf_low"] == 0 < variance["conf_high"]
 
 
+@pytest.mark.parametrize("share", [0.02, 0.2])
+def test_a_few_units_that_stand_far_out_keep_their_spread(share):
+    truth = 5.0 * (np.arange(500) < 500 * share)
+    y = truth[:, None] + hard_worlds.ar1(np.random.default_rng(0), 0.4, 500, 20)
+    fit = hq.moments(hq.Panel.from_arrays(y), auto=True, design="deterministic", draws=0)
+    variance, shown = fit.tidy().iloc[-1], fit.diagnostics["replication"]["Intercept"]
+    assert 0.6 * truth.var() < variance["conf_low"] < truth.var() < variance["conf_high"]
+    assert shown["variance"] == pytest.approx(truth.var(), rel=0.15)
+    assert (
+        f"apart from {500 * share:.0f} units" in fit.diagnostics["checks"]["replication"]["message"]
+    )
+
+
+def test_a_bias_that_cannot_be_measured_is_not_called_zero():
+    rows = samples.autoregressions(200, 4)
+    for terms in (None, "Intercept"):
+        fit = hq.moments("y ~ lag(y)", rows, unit="unit", time="time", terms=terms, draws=0)
+        assert "too few units" in serious(fit)["lagged_outcome"]["message"]
+
+
 SIZES = pd.DataFrame({"size": np.arange(2000) % 7})
 
 

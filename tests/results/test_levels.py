@@ -42,6 +42,14 @@ def test_p_values_invert_the_intervals_of_contrasts_too(options):
         assert result.tidy(null=end, **options)["p_value"][0] == pytest.approx(0.2, abs=0.005)
 
 
+def test_the_joint_test_inverts_the_uniform_band():
+    groups = pd.Series(np.arange(3000) % 2, name="half")
+    y = shocked(6) + 4 * groups.to_numpy()[:, None]
+    gap = hq.quantiles(hq.Panel.from_arrays(y), tau=[0.2, 0.8], by=groups, **CALL).differences()
+    least = gap.tidy(uniform=True).groupby("design", sort=False)["p_value"].min()
+    assert_allclose(gap.joint_p_value, least, atol=0.005)
+
+
 def test_no_interval_for_a_variance_reaches_below_zero():
     panel = hq.Panel.from_arrays(np.random.default_rng(0).normal(size=(100, 10)))
     fit = hq.moments(panel, auto=True)
