@@ -29,7 +29,7 @@ ABLATIONS = {
     "SIGNIFICANT": Ablation(1.96, "short-8", "dependence"),
     "WILD": Ablation(1e9, "wild-trends", "coverage"),
     "FADED": Ablation(1e-9, "even-ar-short-8", "coverage"),
-    "MODEL_ERROR": Ablation(100, "precise-trends", "coverage", 400),
+    "MODEL_ERROR": Ablation(100, "precise-trends", "width for single units", 200),
     "CORRECTION_ERROR": Ablation(0, "momentum-120", "coverage"),
     "TRENDING": Ablation(1e9, "curved-trend", "coverage", 40),
     "VARIANCE_ERROR": Ablation(0, "uneven-100000", "coverage", 20),
@@ -50,6 +50,9 @@ def _figures(rng: Generator, number: int, name: str, value: float) -> np.ndarray
         if figure in ("coverage", "width", "warned"):
             return trial(world, number)
         drawn = hard_worlds.sample(world, number)
+        if figure == "width for single units":
+            table = hq.shrink(drawn.panel, terms=drawn.term, auto=True).tidy()
+            return np.array([(table["conf_high"] - table["conf_low"]).mean() / drawn.sd])
         options = {"terms": drawn.term, "design": "stochastic", "draws": 199, "compute": QUIET}
         fit = hq.distribution(drawn.panel, at=drawn.quantiles["stochastic"], auto=True, **options)
     if figure == "dependence":

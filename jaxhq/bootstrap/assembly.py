@@ -43,6 +43,9 @@ def examine(model: UnitModel, fits: UnitFits, *, thorough: bool) -> Examined:
     unit_bias = measure_unit_bias(split, fits, dependence.across, lagged)
     if unit_bias.size.any() and not biased:
         dependence = _dependence(model, fits, biased=True)
+    # Feedback on a slow regressor can itself correlate the units' scores, by up to about 1 / T.
+    common = (dependence.shared * unit_bias.periods > 1).any()
+    unit_bias = unit_bias._replace(doubtful=unit_bias.doubtful | common)
     found = Examined(fits, dependence, unit_bias, split, shown=dependence_shown(fits, dependence))
     if fits.rows is None:
         return found

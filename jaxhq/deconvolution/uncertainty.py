@@ -162,9 +162,9 @@ class Uncertainty:
         by_size = self.noise.log_error * by_log_variance
         model = np.outer(by_size, by_size)
         # A t statistic's mean is off by half its error's skewness (Hall, 1992), and more units do
-        # not shrink that bias.
+        # not shrink that bias. It may add to the bias from the estimated variances.
         by_skewness = (self.counts * self.data.sample.skewness) @ swings / 2
-        floor = np.copysign(by_skewness, by_log_variance)
+        floor = np.copysign(by_skewness, by_log_variance) + self.noise.log_bias * by_log_variance
         if self.moves is not None:
             errors = np.sqrt(self.data.sample.variances)
             shared = (swings / np.where(errors > 0, errors, 1)[:, None]).T @ self.moves

@@ -41,6 +41,7 @@ class UnitNoise:
     freedom: np.ndarray  # (N,)
     scores: PeriodScores | None = None  # where shocks hit units together
     log_error: float = 0.0  # the standard error of a log factor that all the variances share
+    log_bias: float = 0.0  # the part of that error that more units do not shrink
     lasts: bool = True  # False where the halves of the periods show no difference between units
     bias: np.ndarray | float = 0.0  # (N,) of each unit's estimate
     skewness: np.ndarray | None = None  # (N,) of each unit's error, as its own residuals show it
@@ -98,6 +99,7 @@ def measured_noise(
         freedom=freedom,
         scores=PeriodScores(rows, term, calendar, window, persistence) if common else None,
         log_error=float(np.hypot(serial.log_error if serial else 0, doubt)),
+        log_bias=float(doubt),
         lasts=serial is None or serial.lasts,
         skewness=found.skewness.copy(),
     )

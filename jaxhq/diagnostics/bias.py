@@ -11,9 +11,10 @@ from jaxhq.diagnostics.exposure import BIAS_IF_TWICE, StdErrors, in_std_errors, 
 from jaxhq.errors import some
 
 LONGER_SERIES = "Only longer series (min_periods) or fewer terms help."
-CURVED = (
-    "A regressor trends, so the cause may as well be a curved relation, or a trend that the model "
-    "leaves out. Add a square or time effects, or fit the model in differences."
+OMITTED = (
+    "Beside a trend or common shocks, the cause may as well be something that the model leaves "
+    "out: add a square, time effects or period_mean(). If a regressor does respond to past errors, "
+    'use hq.quantiles with correction="jackknife".'
 )
 LEFT = "The bias that the correction leaves"
 
@@ -78,8 +79,8 @@ def biased_units(
             return [Check(name, False, f"{cause}. {bias_removed(job)}")]
         return [Check(name, False, f"{cause}; that moves the results by {size}.")]
     advice = LONGER_SERIES if remedy is None else f"Use {spell(remedy)}."
-    if not found.dynamic and found.trending[flagged].all():
-        remedy, advice = None, CURVED
+    if not found.dynamic and found.doubtful[flagged].all():
+        remedy, advice = None, OMITTED
     message = f"{cause}, which moves {named(job.fits.terms, flagged)} by {size}. {advice}"
     return [Check(name, True, message, remedy)]
 

@@ -55,8 +55,8 @@ def biased_units(job: Job, *, removed: bool) -> list[Check]:
     name, cause = bias.bias_name_and_cause(job)
     if removed and not found.dynamic and not (found.size - found.removable).any():
         return [Check(name, False, f"{cause}. {bias.bias_removed(job)}")]
-    advice = bias.CURVED
-    if found.dynamic or not found.trending[found.size != 0].all():
+    advice = bias.OMITTED
+    if found.dynamic or not found.doubtful[found.size != 0].all():
         better = {"correction": "jackknife" if found.dynamic else "auto"}
         advice = f"Use hq.quantiles with {spell(better)}."
     return [

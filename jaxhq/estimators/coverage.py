@@ -219,7 +219,7 @@ def _refuse_lagged_outcome(panel: PanelData) -> None:
 
 def _warn_of_bias(found: Examined) -> None:
     assert found.unit_bias is not None
-    biased = (found.unit_bias.size != 0) & ~found.unit_bias.trending
+    biased = (found.unit_bias.size != 0) & ~found.unit_bias.doubtful
     if biased.any():
         warn(
             "The halves of the periods show a bias in the units' own estimates of "

@@ -26,21 +26,22 @@ class UnitBias(NamedTuple):
     size: np.ndarray  # (M,) the same as `measured` where that is significant, and otherwise 0
     slope: np.ndarray  # (M,) in the coefficient, if significant: an autoregression's grows
     periods: np.ndarray  # (M,) the harmonic mean of those of the units that it was measured on
-    # (M,) whether the regressor trends, so that a curved relation would show as a bias too
-    trending: np.ndarray
+    # (M,) whether a curved relation or an omitted shock would show as a bias too: where the
+    # regressor trends, or shocks are common
+    doubtful: np.ndarray
     lagged: tuple[str, ...]  # the regressors whose values repeat past outcomes
     # Whether the bias may differ with the coefficient: under a lagged outcome, or a function.
     dynamic: bool
     halves_fit: bool  # whether nearly every unit can be fitted on each half of its periods
 
     def select_terms(self, places: np.ndarray) -> "UnitBias":
-        names = ("measured", "error", "size", "slope", "periods", "trending")
+        names = ("measured", "error", "size", "slope", "periods", "doubtful")
         return self._replace(**{name: getattr(self, name)[places] for name in names})
 
     @property
     def removable(self) -> np.ndarray:
         """(M,) the part of `size` that is all of one shift, which deconvolution takes off."""
-        return np.where(self.trending | self.dynamic, 0, self.size)
+        return np.where(self.doubtful | self.dynamic, 0, self.size)
 
 
 def lagged_terms(model: UnitModel) -> tuple[str, ...]:

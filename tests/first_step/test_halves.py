@@ -164,6 +164,14 @@ def test_feedback_is_measured_and_taken_off_or_warned_of():
         hq.coverage(hq.moments, drawn.panel, samples=1, draws=0)
 
 
+def test_under_common_shocks_a_bias_is_warned_of_and_left_in():
+    y, x, *_ = hard_worlds.predictive(2000, 20, 0.7, 0.6, 0.2).observe(np.random.default_rng(0))
+    panel = hq.Panel.from_arrays(y + 0.4 * np.resize([1, -1], 20), x)
+    fit = hq.moments(panel, terms="x1", auto=True)
+    assert "leaves out" in serious(fit)["unit_bias"]["message"]
+    assert fit.params.loc["mean", "x1"] == pytest.approx(fit.unit_estimates["x1"].mean(), abs=0.02)
+
+
 def test_a_lag_that_no_value_repeats_gets_the_jackknife():
     rows = samples.autoregressions(2000, 30)
     rows["rate"] = 0.1 * np.sin(rows["time"])
