@@ -223,12 +223,14 @@ def _misfits(sample: Sample, under: Likelihood, fit: LawFit) -> bool:
     from scipy.special import kolmogi, ndtr
 
     free = np.flatnonzero(~sample.pinned)
-    free = free[np.argsort(sample.variances[free], kind="stable")]
     # Student's t is taken to the normal score, which is far quicker than its own CDF.
     tails, gaps = under.tails[free].clip(1e-7), under.gaps[free]
     squares = (1 / tails - 0.5) * np.log1p(tails * gaps**2 / under.totals[free])
     levels, counts = ndtr(np.copysign(np.sqrt(squares), gaps)) @ fit.weights, sample.counts[free]
-    thirds = (3 * (counts.cumsum() - counts / 2) / counts.sum()).astype(int)
+    # Equally noisy units stay together, lest their order, which may be by value, part them.
+    _, alike = np.unique(np.log(sample.variances[free].clip(1e-300)).round(6), return_inverse=True)
+    sizes = np.bincount(alike, counts)
+    thirds = (3 * (sizes.cumsum() - sizes / 2) / sizes.sum()).astype(int)[alike]
     critical = kolmogi(2 * ndtr(-tuning.SIGNIFICANT) / 3)
     for third in np.unique(thirds):
         order = np.flatnonzero(thirds == third)[np.argsort(levels[thirds == third])]

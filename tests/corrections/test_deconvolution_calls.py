@@ -115,3 +115,10 @@ def test_the_plot_shows_the_density_over_the_histogram_after_saving_too(tmp_path
     plt.close("all")
     with pytest.raises(hq.InputError, match="deconvolution"):
         hq.quantiles(panel, draws=0).plot(kind="density")
+
+
+@pytest.mark.parametrize("units", [1000, 5000])
+def test_equal_errors_in_any_order_are_no_misfit(units):
+    values = np.sort(np.random.default_rng(0).normal(0, 2**0.5, units))
+    fit = hq.quantiles(hq.Estimates(values, np.ones(units)), correction="deconvolution", draws=9)
+    assert not fit.diagnostics["checks"]["unresolved_law"]["serious"]
