@@ -48,11 +48,12 @@ def _likeliest_beta(sample: Sample, under: Likelihood, fitted: np.ndarray) -> np
     """(K,) its weights. The search starts from the mean and spread of the `fitted` ones."""
     from scipy.optimize import minimize
 
-    units = sample.counts.sum()
+    counts = sample.counts * ~sample.pinned
+    units = counts.sum()
 
     def loss(parameters: np.ndarray) -> float:
         each = under.densities @ _beta_weights(*parameters) + under.stray
-        return float(-sample.counts @ np.log(each) / units)
+        return float(-counts @ np.log(each) / units)
 
     mean = fitted @ CENTRES
     sd = np.sqrt(fitted @ (CENTRES - mean) ** 2)

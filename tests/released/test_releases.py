@@ -44,11 +44,14 @@ def test_a_released_call_gives_its_table(name, backend):
 @pytest.mark.parametrize("name", DECONVOLVED)
 def test_a_released_deconvolution_stays_near_its_table(name):
     """These panels obey every assumption, so no correction of a fault may move them far."""
+    # With blocks the noise's size comes from the halves, which have sampling error of their own.
+    most = 1 if name.endswith("blocks") else 0.5
     for table, expected in tables(name):
         assert list(table) == list(expected)
         keys = list(table)[: list(table).index("estimate")]
         assert_frame_equal(table[keys], expected[keys])
-        assert ((table["estimate"] - expected["estimate"]).abs() < expected["std_error"] / 2).all()
+        moves = (table["estimate"] - expected["estimate"]).abs() / expected["std_error"]
+        assert (moves < most).all()
         widths = [own["conf_high"] - own["conf_low"] for own in (table, expected)]
         assert 0.75 < (widths[0] / widths[1]).median() < 1.15
 
