@@ -10,6 +10,7 @@ from jaxhq.first_step.residual_tests import (
     whitened_fit,
 )
 from jaxhq.first_step.stacked import StackedUnits
+from jaxhq.kernels.normal_scale import TWO_SIDED
 from jaxhq.kernels.serial_errors import SerialNoise, largest_root
 from jaxhq.planting.disturbances import Disturbances, Drifting, WildDisturbances, walk_variances
 
@@ -53,7 +54,7 @@ def with_drift(units: StackedUnits, errors: Disturbances, shown: Sequence[Serial
     """The `errors`, and random walks that raise each term's noise to that which the halves show.
 
     Shocks that never fade come first, as far as all terms have room for them. Each slope then
-    drifts by what it still lacks.
+    drifts by what it still lacks. None is added where the halves' own error explains the gap.
     """
     observed, lengths = units.observed, units.lengths[:, None]
     sizes = np.sqrt((units.fit.residuals**2).sum(1, keepdims=True) / lengths)
@@ -71,7 +72,14 @@ def with_drift(units: StackedUnits, errors: Disturbances, shown: Sequence[Serial
         )
         return float(max(noise.variance - planted, 0) / each) if each > 0 else 0.0
 
+    def lacks(term: int) -> bool:
+        noise = shown[term]
+        planted = noise.weights @ errors.noise_variances(units.pulls(term))[noise.places]
+        return bool(noise.variance > planted * np.exp(TWO_SIDED * noise.log_error))
+
     terms = range(len(shown))
+    if not any(map(lacks, terms)):
+        return drifting
     candidates = [(sizes * observed, list(terms))]
     for term in terms:
         centred = (

@@ -158,7 +158,7 @@ def test_the_study_of_fund_skill(shared_data, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["fund_skill.py", str(shared_data), str(tmp_path / "luck.png")])
     runpy.run_path(Path(__file__).parents[2] / "examples" / "fund_skill.py", run_name="__main__")
     printed = capsys.readouterr().out
-    assert "219 units" in printed and "The 143 funds that survive" in printed
+    assert "219 units" in printed and "The 146 funds that survive" in printed
     assert "only funds that chose to report" in printed and (tmp_path / "luck.png").exists()
 
 
