@@ -174,7 +174,7 @@ def _draw_halves(panel: Axes, found: Findings, term: str) -> None:
             panel.set(xlim=ends, ylim=ends)
             if hidden := int(((halves < ends[0]) | (halves > ends[1])).any(0).sum()):
                 notes.append(f"Out of view: {hidden:,}")
-    panel.text(0.03, 0.97, "\n".join(notes), transform=panel.transAxes, va="top", size="x-small")
+    panel.text(0.97, 0.03, "\n".join(notes), transform=panel.transAxes, ha="right", size="x-small")
 
 
 def plot_sets(canvas: Canvas, sets: pd.DataFrame, terms: Sequence[str], label: str) -> Figure:
