@@ -1,7 +1,7 @@
-"""Every number in deconvolution, and in the measures of its noise, that was set by simulation.
+"""The numbers in deconvolution, and in the measures of its noise, that were set by simulation.
 
-`python -m benchmarks.ablation` switches off each in turn, in a world that needs it. Any other
-number there is derived, cited, or sets only the fineness of a grid or the size of a subsample.
+`python -m benchmarks.ablation` switches off each in turn, in a world that needs it. A few guards
+stand beside their code and have no ablation, such as `RIDGE` and `MOST_LOST`.
 """
 
 # A test speaks beyond this many standard errors. A call makes several tests for each term.

@@ -8,7 +8,8 @@ from jaxhq import tuning
 from jaxhq.deconvolution.bumps import CENTRES, Likelihood, bump_weights, likelihood, spline_basis
 from jaxhq.deconvolution.standard_sample import Sample
 
-# It only keeps the equations solvable: the least precision of any parameter.
+# The least precision of any parameter, which keeps the equations solvable. A law whose smoothing
+# falls to it counts as too sharp for the spline.
 RIDGE = 0.02
 # A fit ends when the next step is this small, in squared standard errors.
 SETTLED = 1e-3
