@@ -19,10 +19,10 @@ from benchmarks.real_panels import TAU, measure, summarise
 from jaxhq.data.panel import panel_holding
 from jaxhq.first_step.stacked import StackedUnits, stack_units
 from jaxhq.first_step.time_effects import for_least_squares
-from jaxhq.planting.disturbances import Disturbances
-from jaxhq.planting.shapes import PlantedLaw
-from jaxhq.planting.sizing import scales_for_share
-from jaxhq.planting.world import World
+from jaxhq.simulation.disturbances import Disturbances
+from jaxhq.simulation.shapes import PlantedLaw
+from jaxhq.simulation.sizing import scales_for_share
+from jaxhq.simulation.world import World
 
 SAMPLES, DRAWS, SHARE = 300, 199, 0.9
 

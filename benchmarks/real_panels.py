@@ -19,9 +19,9 @@ import pandas as pd
 import jaxhq as hq
 from benchmarks.common import show
 from benchmarks.worlds import DATA, GROUPS, WORLDS, Real, true_resampling
-from jaxhq.planting.tally import tally
-from jaxhq.planting.trials import Trial, run_trials
-from jaxhq.planting.world import Population
+from jaxhq.simulation.tally import tally
+from jaxhq.simulation.trials import Trial, run_trials
+from jaxhq.simulation.world import Population
 
 TAU = (0.1, 0.25, 0.5, 0.75, 0.9)
 CALLS = ("auto", "none", "jackknife", "analytic", "deconvolution")

@@ -19,11 +19,11 @@ from benchmarks import luck_rivals, speed, worlds
 from benchmarks.common import choose, regression, show, side_by_side, simulate
 from jaxhq.data.panel import panel_data
 from jaxhq.first_step.stacked import stack_units
-from jaxhq.planting.disturbances import WildDisturbances
-from jaxhq.planting.shapes import PlantedLaw
-from jaxhq.planting.sizing import scales_for_share
-from jaxhq.planting.world import World
 from jaxhq.results.result import Result
+from jaxhq.simulation.disturbances import WildDisturbances
+from jaxhq.simulation.shapes import PlantedLaw
+from jaxhq.simulation.sizing import scales_for_share
+from jaxhq.simulation.world import World
 
 DRAWS = 199
 WEAK = 0.15  # the signal share at which power is measured

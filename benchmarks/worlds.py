@@ -17,11 +17,11 @@ from scipy import special, stats
 import jaxhq as hq
 from jaxhq.data.panel import panel_data
 from jaxhq.first_step.stacked import StackedUnits, stack_units
-from jaxhq.planting.disturbances import Disturbances, WildDisturbances
-from jaxhq.planting.likeness import restored_innovations
-from jaxhq.planting.shapes import SHAPES, PlantedLaw, Shape, gamma_shape
-from jaxhq.planting.sizing import scales_for_share
-from jaxhq.planting.world import Population, Sample, World
+from jaxhq.simulation.disturbances import Disturbances, WildDisturbances
+from jaxhq.simulation.likeness import restored_innovations
+from jaxhq.simulation.shapes import SHAPES, PlantedLaw, Shape, gamma_shape
+from jaxhq.simulation.sizing import scales_for_share
+from jaxhq.simulation.world import Population, Sample, World
 
 # Where the tests look too: beside the checkout.
 DATA = Path(__file__).parents[2] / "shared" / "data"

@@ -11,20 +11,20 @@ from jaxhq import forking as forking  # it must be watching before any fork
 from jaxhq.errors import DataWarning, InferenceWarning, InputError
 
 if TYPE_CHECKING:
+    from jaxhq.api.conditional_quantiles import conditional_quantiles
+    from jaxhq.api.coverage import coverage
+    from jaxhq.api.distribution import distribution
+    from jaxhq.api.fe_quantreg import fe_quantreg
+    from jaxhq.api.luck import luck
+    from jaxhq.api.moments import moments
+    from jaxhq.api.quantiles import quantiles
+    from jaxhq.api.rank_coefficients import rank_coefficients
+    from jaxhq.api.shrink import shrink
     from jaxhq.bootstrap.resampling import Resampling
     from jaxhq.data.estimates import Estimates
-    from jaxhq.data.files import read
     from jaxhq.data.panel import Panel
     from jaxhq.engine.compute import Compute
-    from jaxhq.estimators.conditional_quantiles import conditional_quantiles
-    from jaxhq.estimators.coverage import coverage
-    from jaxhq.estimators.distribution import distribution
-    from jaxhq.estimators.fe_quantreg import fe_quantreg
-    from jaxhq.estimators.luck import luck
-    from jaxhq.estimators.moments import moments
-    from jaxhq.estimators.quantiles import quantiles
-    from jaxhq.estimators.rank_coefficients import rank_coefficients
-    from jaxhq.estimators.shrink import shrink
+    from jaxhq.io import read
     from jaxhq.results.loading import load
     from jaxhq.results.side_by_side import table
 
@@ -57,16 +57,16 @@ _HOMES = {
     "Panel": "data.panel",
     "Estimates": "data.estimates",
     "Resampling": "bootstrap.resampling",
-    "coverage": "estimators.coverage",
-    "distribution": "estimators.distribution",
-    "moments": "estimators.moments",
-    "conditional_quantiles": "estimators.conditional_quantiles",
-    "fe_quantreg": "estimators.fe_quantreg",
-    "rank_coefficients": "estimators.rank_coefficients",
-    "quantiles": "estimators.quantiles",
-    "luck": "estimators.luck",
-    "shrink": "estimators.shrink",
-    "read": "data.files",
+    "coverage": "api.coverage",
+    "distribution": "api.distribution",
+    "moments": "api.moments",
+    "conditional_quantiles": "api.conditional_quantiles",
+    "fe_quantreg": "api.fe_quantreg",
+    "rank_coefficients": "api.rank_coefficients",
+    "quantiles": "api.quantiles",
+    "luck": "api.luck",
+    "shrink": "api.shrink",
+    "read": "io",
     "table": "results.side_by_side",
     "load": "results.loading",
 }

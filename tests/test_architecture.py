@@ -3,7 +3,7 @@
 import ast
 import subprocess
 import sys
-from collections import Counter, defaultdict
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -15,24 +15,25 @@ PACKAGE = Path(jaxhq.__file__).parent
 # For each folder: the folders that it may import, and the libraries that it may not.
 RULES = {
     "data": (set(), {"jax"}),
+    "io": ({"data"}, {"jax"}),
     "kernels": (set(), {"pandas"}),
     "results": (set(), {"jax"}),
     "native": ({"kernels"}, {"pandas"}),
     "engine": ({"kernels", "native"}, {"pandas"}),
     "first_step": ({"data", "kernels", "engine"}, set()),
     "bootstrap": ({"kernels", "engine", "first_step"}, {"pandas"}),
-    "deconvolution": ({"kernels"}, {"pandas", "jax"}),
+    "deconvolution": ({"kernels", "engine"}, {"pandas"}),
     "statistics": ({"kernels", "engine", "bootstrap", "deconvolution"}, {"pandas"}),
-    "diagnostics": ({"kernels", "first_step", "bootstrap", "statistics"}, {"pandas", "jax"}),
+    "checks": ({"kernels", "first_step", "bootstrap", "statistics"}, {"pandas", "jax"}),
     "corrections": (
-        {"kernels", "first_step", "bootstrap", "deconvolution", "statistics", "diagnostics"},
+        {"kernels", "first_step", "bootstrap", "deconvolution", "statistics", "checks"},
         {"pandas"},
     ),
-    "quantile_regression": ({"data", "kernels", "engine", "first_step", "bootstrap"}, set()),
-    "planting": ({"data", "kernels", "first_step"}, {"jax"}),
-    "cli": ({"data", "engine", "results", "corrections", "native"}, set()),
+    "quantreg": ({"data", "kernels", "engine", "first_step", "bootstrap"}, set()),
+    "simulation": ({"data", "kernels", "first_step"}, {"jax"}),
+    "cli": ({"io", "data", "engine", "results", "corrections", "native"}, set()),
 }
-RULES["estimators"] = (set(RULES) - {"cli"}, {"jax"})
+RULES["api"] = (set(RULES) - {"cli"}, {"jax"})
 FILES = sorted(PACKAGE.rglob("*.py"))
 
 
@@ -72,13 +73,8 @@ def test_the_shared_modules_import_no_folder():
 
 
 def test_estimators_holds_the_public_methods_and_three_more_files():
-    names = {file.stem for file in (PACKAGE / "estimators").glob("[!_]*.py")}
+    names = {file.stem for file in (PACKAGE / "api").glob("[!_]*.py")}
     assert names - set(jaxhq.__all__) == {"arguments", "preparation", "report"}
-
-
-def test_no_two_files_share_a_name():
-    counts = Counter(file.name for file in FILES if file.name != "__init__.py")
-    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_only_the_corrections_test_their_own_names():

@@ -8,7 +8,7 @@ from jax.tree_util import register_dataclass
 from jaxhq.engine.run import Engine
 from jaxhq.engine.task import STATIC, Batch, BatchStep, Output, Task
 from jaxhq.kernels import order
-from jaxhq.kernels.array_types import AnyArray, namespace
+from jaxhq.kernels.arrays import AnyArray, namespace
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from jax.tree_util import register_dataclass
 from jaxhq.bootstrap.resampling import Scheme
 from jaxhq.engine.run import Engine
 from jaxhq.engine.task import Batch, BatchStep, Output, Refitting, Task
-from jaxhq.kernels.array_types import AnyArray, namespace
+from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.kernels.units import UnitGroup
 
 ERROR_DRAWS = 256  # for the standard errors of a first step that has no formula for them

@@ -9,7 +9,7 @@ from jax.tree_util import register_dataclass
 
 from jaxhq.bootstrap.job import Job
 from jaxhq.engine.task import Batch, BatchStep, Output, Step, Task
-from jaxhq.kernels.array_types import AnyArray
+from jaxhq.kernels.arrays import AnyArray
 from jaxhq.kernels.order import take_units
 
 

@@ -14,7 +14,7 @@ from jax.tree_util import register_dataclass
 from jaxhq.bootstrap.job import Job
 from jaxhq.engine.task import STATIC, Batch, BatchStep, Named, Output, Task
 from jaxhq.kernels import order
-from jaxhq.kernels.array_types import AnyArray, namespace
+from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.kernels.order import Ranks
 
 

@@ -10,7 +10,7 @@ from jaxhq.bootstrap import shared_error
 from jaxhq.bootstrap.job import Job
 from jaxhq.engine.task import Batch, BatchStep, Output, Refitting, Task
 from jaxhq.kernels import order
-from jaxhq.kernels.array_types import AnyArray, namespace
+from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.kernels.signs import SignFlips
 from jaxhq.kernels.units import Basis, Null, UnitGroup
 

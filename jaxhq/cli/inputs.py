@@ -116,9 +116,9 @@ class Inputs:
         return [code for codes in self.na_values for code in codes.split(",")] or None
 
     def _read(self) -> "pd.DataFrame":
-        from jaxhq.data.files.missing_codes import MissingCodes
-        from jaxhq.data.files.read_options import ReadOptions
-        from jaxhq.data.files.reader import read_with
+        from jaxhq.io.missing_codes import MissingCodes
+        from jaxhq.io.read_options import ReadOptions
+        from jaxhq.io.reader import read_with
 
         keys = [name for given in (*self.unit, self.by or "") for name in (given, *_listed(given))]
         names = _listed(self.names) if self.names else None

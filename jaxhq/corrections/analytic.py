@@ -14,14 +14,14 @@ from jaxhq.advice import spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import check_plug_in
 from jaxhq.bootstrap.second_step import SecondStep, bootstrap, evaluate, mean_errors
+from jaxhq.checks.bias import Bias
 from jaxhq.corrections import remedies
 from jaxhq.corrections.correction import Corrected, Correction, Request
 from jaxhq.corrections.laws import forecasts
-from jaxhq.diagnostics.bias import Bias
 from jaxhq.errors import InputError
 from jaxhq.first_step.choice import BIASED_STEPS
 from jaxhq.kernels import order, smoothing
-from jaxhq.kernels.array_types import AnyArray, namespace
+from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.kernels.backend import Backend
 from jaxhq.statistics.cdf import Cdf
 from jaxhq.statistics.mean_and_variance import MEAN, MeanAndVariance

@@ -11,10 +11,10 @@ from jaxhq.advice import Check
 from jaxhq.bootstrap import shared_error
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import Resampling, check_plug_in
+from jaxhq.checks.bias import Bias
+from jaxhq.checks.correlation import Alternative
+from jaxhq.checks.resolution import Resolution
 from jaxhq.deconvolution import Deconvolved
-from jaxhq.diagnostics.bias import Bias
-from jaxhq.diagnostics.correlation import Alternative
-from jaxhq.diagnostics.resolution import Resolution
 from jaxhq.errors import InputError
 from jaxhq.statistics.statistic import Statistic
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from jaxhq.advice import spell
 from jaxhq.bootstrap.job import Job
+from jaxhq.checks import correlation, resolution
 from jaxhq.corrections import remedies
 from jaxhq.corrections.correction import Corrected, Correction, Request
 from jaxhq.corrections.laws import fuller_scheme, noise_notes, unit_noise
 from jaxhq.deconvolution import Deconvolved, FittedLaw, fit_law
 from jaxhq.deconvolution.joint_draws import joint_deviations
-from jaxhq.diagnostics import correlation, resolution
 from jaxhq.errors import InputError
 from jaxhq.first_step.choice import BIASED_STEPS
 from jaxhq.limits import require_memory

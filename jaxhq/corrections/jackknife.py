@@ -12,11 +12,11 @@ from jaxhq.advice import Check, spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import check_plug_in
 from jaxhq.bootstrap.second_step import bootstrap, evaluate, mean_errors
+from jaxhq.checks.exposure import named
 from jaxhq.corrections import remedies
 from jaxhq.corrections.correction import Corrected, Correction, Request
 from jaxhq.corrections.halves import noise_of_halves
 from jaxhq.corrections.laws import forecasts
-from jaxhq.diagnostics.exposure import named
 from jaxhq.errors import InputError
 from jaxhq.first_step.fits import UnitFits
 from jaxhq.statistics.curve import Curve

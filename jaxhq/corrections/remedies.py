@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxhq.advice import Remedy, spell, with_draws
 from jaxhq.bootstrap.job import Job
-from jaxhq.diagnostics.bias import LEFT, LONGER_SERIES, Bias
+from jaxhq.checks.bias import LEFT, LONGER_SERIES, Bias
 
 DECONVOLUTION: Remedy = {"correction": "deconvolution"}
 JACKKNIFE: Remedy = {"correction": "jackknife"}

@@ -32,7 +32,7 @@ from jaxhq.engine.task import (
 )
 from jaxhq.engine.tiles import ceiling, tiles_of
 from jaxhq.kernels import whole_tile
-from jaxhq.kernels.array_types import AnyArray
+from jaxhq.kernels.arrays import AnyArray
 from jaxhq.kernels.periods import Stream
 from jaxhq.kernels.refit import Refit
 from jaxhq.kernels.units import Regressors, UnitGroup, Units

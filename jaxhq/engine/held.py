@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxhq.engine.task import Refitting
-from jaxhq.kernels.array_types import AnyArray
+from jaxhq.kernels.arrays import AnyArray
 
 
 class Layout(NamedTuple):

@@ -9,7 +9,7 @@ DELAY = 2.0  # seconds before a bar appears unasked
 
 @contextmanager
 def progress_bar(
-    draws: int, done: int, wanted: bool | None, unit: str = "draws"
+    total: int, done: int, wanted: bool | None, unit: str = "draws", title: str | None = None
 ) -> Iterator[Callable[[float], None]]:
     """Yield a function to call with the number of draws, or of another `unit`, done."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -19,9 +19,11 @@ def progress_bar(
     from tqdm import tqdm
 
     delay = 0 if wanted else DELAY
-    with tqdm(total=draws, initial=done, unit=f" {unit}", delay=delay, leave=False) as bar:
+    with tqdm(
+        desc=title, total=total, initial=done, unit=f" {unit}", delay=delay, leave=False
+    ) as bar:
 
         def show(reached: float) -> None:
-            bar.update(min(int(reached), draws) - bar.n)
+            bar.update(min(int(reached), total) - bar.n)
 
         yield show

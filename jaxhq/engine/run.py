@@ -18,6 +18,7 @@ from jaxhq.engine.checkpoint import Checkpoint, Stage, as_json
 from jaxhq.engine.compiling import compiled
 from jaxhq.engine.compute import Compute, parse_bytes
 from jaxhq.engine.host import HostRunner
+from jaxhq.engine.passes import Passes
 from jaxhq.engine.precision import HOST, own_settings
 from jaxhq.engine.progress import progress_bar
 from jaxhq.engine.task import Batch, Named, Outcome, Runner, Task
@@ -90,6 +91,7 @@ class Engine:
         )
         if not isinstance(self.backend, NativeBackend):
             forking.before_using_jax()
+        self.passes = Passes(None if self.on_host else local, self.budget, compute.progress)
         # The share of the budget that a task may fill with more than its final replicates.
         self.spare = self.keep("spare", min(self.budget // 8, MOST_SPARE))
 
@@ -186,6 +188,7 @@ class Engine:
 
     def run(self, task: Task, draws: int, only: np.ndarray | None = None) -> Outcome:
         """Run draws 0 to `draws` - 1, or `only` some of them on the same compiled programs."""
+        self.passes.release()
         numbers = np.arange(draws, dtype=np.uint32) if only is None else only.astype(np.uint32)
         require_memory(
             3 * task.kept * len(numbers),

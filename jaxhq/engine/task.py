@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from jaxhq.kernels.array_types import AnyArray
+from jaxhq.kernels.arrays import AnyArray
 from jaxhq.kernels.backend import JAX, Backend
 from jaxhq.kernels.periods import Stream
 from jaxhq.kernels.refit import Refit

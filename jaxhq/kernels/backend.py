@@ -9,7 +9,7 @@ from jax import lax
 from jax.tree_util import register_static
 
 from jaxhq.kernels import interior_point, order, random, smoothing, weights
-from jaxhq.kernels.array_types import AnyArray
+from jaxhq.kernels.arrays import AnyArray
 from jaxhq.kernels.interior_point import Part, Solution
 from jaxhq.kernels.periods import Stream
 

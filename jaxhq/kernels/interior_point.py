@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxhq.kernels.array_types import AnyArray
+from jaxhq.kernels.arrays import AnyArray
 
 MOST_STEPS = 200
 BOUNDARY = 0.9995  # the share of the way to the boundary that a step may go

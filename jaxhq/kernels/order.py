@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxhq.kernels.array_types import AnyArray, namespace
+from jaxhq.kernels.arrays import AnyArray, namespace
 
 METHODS = ("inverted_cdf", "hazen", "linear")
 SHORT = 8192  # values a draw, below which a call for each draw costs more than its work

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxhq.kernels import random
-from jaxhq.kernels.array_types import AnyArray
+from jaxhq.kernels.arrays import AnyArray
 from jaxhq.kernels.fence import Fence
 
 # On a CPU, counting in SIMD lanes beats a scatter up to about this many rows of counts, and

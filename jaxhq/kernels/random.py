@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhq.kernels.array_types import AnyArray
+from jaxhq.kernels.arrays import AnyArray
 
 # Streams 0 to ATTEMPTS - 1 draw periods: a singular resample moves on to the next one.
 ATTEMPTS = 24

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxhq.kernels.array_types import AnyArray
+from jaxhq.kernels.arrays import AnyArray
 from jaxhq.kernels.fence import Fence
 from jaxhq.kernels.periods import Stream, period_counts, period_indices
 from jaxhq.kernels.random import ATTEMPTS

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhq.kernels.array_types import AnyArray, namespace
+from jaxhq.kernels.arrays import AnyArray, namespace
 
 EXACT_UNITS = 300  # beyond this the criterion's double sum is binned
 BINS = 16  # to a bandwidth

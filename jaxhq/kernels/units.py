@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from jaxhq.kernels.array_types import AnyArray
+from jaxhq.kernels.arrays import AnyArray
 
 
 class Basis(NamedTuple):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhq.kernels import random
-from jaxhq.kernels.array_types import AnyArray
+from jaxhq.kernels.arrays import AnyArray
 from jaxhq.kernels.fence import Fence
 from jaxhq.kernels.periods import Stream, period_indices
 

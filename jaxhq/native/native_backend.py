@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxhq.kernels import order
-from jaxhq.kernels.array_types import AnyArray
+from jaxhq.kernels.arrays import AnyArray
 from jaxhq.kernels.backend import Backend, Each, Stacked
 from jaxhq.kernels.interior_point import Part, Solution
 from jaxhq.kernels.periods import Stream

@@ -12,7 +12,7 @@ from jaxhq.bootstrap.shared_error import moves_near
 from jaxhq.deconvolution import Deconvolved, FittedLaw
 from jaxhq.deconvolution.forecast import Spread
 from jaxhq.kernels import order
-from jaxhq.kernels.array_types import AnyArray, namespace
+from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.statistics import normal
 from jaxhq.statistics.curve import Curve
 

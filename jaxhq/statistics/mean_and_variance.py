@@ -9,7 +9,7 @@ from jax.tree_util import register_dataclass
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.second_step import mean_errors
 from jaxhq.deconvolution import Deconvolved, FittedLaw
-from jaxhq.kernels.array_types import AnyArray, namespace
+from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.statistics.statistic import Statistic
 
 MEAN, VARIANCE = 0, 1  # their places among the statistic's two points

@@ -14,7 +14,7 @@ from jaxhq.deconvolution import Deconvolved, FittedLaw
 from jaxhq.deconvolution.forecast import Spread
 from jaxhq.engine.task import STATIC
 from jaxhq.kernels import order
-from jaxhq.kernels.array_types import AnyArray
+from jaxhq.kernels.arrays import AnyArray
 from jaxhq.statistics import normal
 from jaxhq.statistics.curve import Curve
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxhq.bootstrap import second_step
 from jaxhq.bootstrap.job import Job
 from jaxhq.deconvolution import Deconvolved, FittedLaw
-from jaxhq.kernels.array_types import AnyArray
+from jaxhq.kernels.arrays import AnyArray
 
 
 class Statistic(ABC):

@@ -1,0 +1,205 @@
+"""Quantiles of unit coefficients given unit characteristics (Galvao, Hounyo and Lin, eq. 2.4)."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from jaxhq.advice import Check
+from jaxhq.api.arguments import (
+    DECILES,
+    Numbers,
+    Source,
+    Terms,
+    check_tau,
+    or_auto,
+)
+from jaxhq.api.preparation import Call, Prepared, prepare
+from jaxhq.api.report import facts, report, together
+from jaxhq.bootstrap import shared_error
+from jaxhq.bootstrap.job import Job
+from jaxhq.bootstrap.resampling import ResamplingLike
+from jaxhq.checks import bias, correlation, halves_agree, resamples, shape
+from jaxhq.data.characteristics import unit_characteristics
+from jaxhq.data.digest import digest
+from jaxhq.data.estimates import Estimates
+from jaxhq.data.grouping import By
+from jaxhq.data.input_types import Columns, TableLike
+from jaxhq.data.panel import Panel
+from jaxhq.engine.compute import Compute
+from jaxhq.errors import InputError, some
+from jaxhq.first_step.choice import FirstStep
+from jaxhq.first_step.noise import measure_noise, spreading_factors
+from jaxhq.quantreg.across_units import AcrossUnits
+from jaxhq.quantreg.solver import NO_DRAWS, whiten
+from jaxhq.results.findings import Findings, key_table
+from jaxhq.results.result import Result
+from jaxhq.statistics.quantile_curve import QuantileCurve
+
+
+def conditional_quantiles(
+    model: str | Panel | Estimates,
+    data: TableLike | None = None,
+    *,
+    given: str,
+    characteristics: TableLike | None = None,
+    unit: Columns | None = None,
+    time: str | None = None,
+    weights: str | None = None,
+    min_periods: int | None = None,
+    by: By | None = None,
+    terms: Terms = None,
+    tau: Numbers = DECILES,
+    draws: int = 999,
+    seed: int = 0,
+    first_step: FirstStep = "ols",
+    resampling: ResamplingLike = None,
+    auto: bool = False,
+    compute: Compute | None = None,
+) -> Result:
+    """Which kind of unit has the large coefficients?
+
+    A linear quantile regression of each term's unit estimates on characteristics that are
+    constant within a unit, with a bootstrap of both units and periods.
+
+    Parameters
+    ----------
+    given : str
+        The right-hand side of a formula, such as ``"size + C(region)"``. It has an intercept.
+    characteristics : DataFrame, optional
+        A table by unit, where the characteristics are not in `data`. Units are named by its
+        index, or by the same columns as in the panel. A unit that lacks one is left out and listed.
+    model, data, unit, time, weights, min_periods, by
+        As for `quantiles`.
+    terms, tau, draws, seed, first_step, resampling, auto, compute
+        As for `quantiles`.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, jaxhq as hq
+    >>> rng = np.random.default_rng(0)
+    >>> firms = pd.DataFrame({"size": rng.normal(size=200)})
+    >>> means = 2 * firms.to_numpy() + rng.normal(0, 0.2, (200, 1))
+    >>> y = means + rng.normal(0, 0.2, (200, 50))
+    >>> fit = hq.conditional_quantiles(
+    ...     hq.Panel.from_arrays(y), given="size", characteristics=firms, tau=0.5, draws=0
+    ... )
+    >>> print(fit.params.loc[("size", 0.5), "Intercept"].round(1))
+    2.0
+    """
+    levels = check_tau(tau)
+    grouping = Source(model, data, unit, time, weights, min_periods, by).groups()
+    table = data if characteristics is None else characteristics
+    design = _design(given, table, grouping.units)
+    call = Call(
+        settings={
+            "estimator": "conditional_quantiles",
+            "tau": levels,
+            "given": digest(design.to_numpy()),
+        },
+        grouping=grouping,
+        terms=terms,
+        design="stochastic",
+        draws=draws,
+        seed=seed,
+        correction=None,
+        first_step=first_step,
+        resampling=or_auto(resampling, auto),
+        compute=compute,
+        lacking=design.index[design.isna().any(axis=1)],
+        float32=False,
+    )
+    regress = partial(_regress, given, design, levels)
+    return Result(together(grouping, grouping.each(regress, prepare(call))))
+
+
+def _regress(given: str, design: pd.DataFrame, levels: np.ndarray, prepared: Prepared) -> Findings:
+    job, fits = prepared.job, prepared.job.fits
+    whitened = whiten(design.reindex(fits.units).to_numpy())
+    if whitened.fault >= 0:
+        raise InputError(
+            f"Among the {len(fits.units):,} units that can be fitted, "
+            f"{design.columns[whitened.fault]!r} is constant or collinear with the characteristics "
+            "before it. Take it out of `given`."
+        )
+
+    regression = AcrossUnits(job.engine, fits.values, whitened, levels)
+    estimate = regression.coefficients(regression.solutions).ravel()
+    replicates, std_errors = np.empty((0, estimate.size)), None
+    drawn = NO_DRAWS
+    if job.draws:
+        drawn = regression.bootstrap(fits.refitting, job.draws)
+        replicates = regression.coefficients(drawn.solutions).reshape(-1, estimate.size)
+    else:
+        std_errors = regression.sandwich_errors().ravel()
+    if fits.time_effects is not None:
+        moves = regression.moves(fits.time_effects).reshape(estimate.size, -1)
+        replicates += shared_error.shifts(job.engine, moves, len(replicates))
+        std_errors = None if std_errors is None else shared_error.widened(std_errors, moves)
+
+    # Noise spreads the units around their conditional centre, so the checks look at residuals.
+    in_blocks = job.scheme.block_length > 1
+    factors = spreading_factors(fits, job.dependence, job.replication, in_blocks=in_blocks)
+    residuals = replace(
+        job,
+        fits=replace(fits, values=regression.residuals),
+        noise=measure_noise(regression.residuals, fits.std_errors, factors),
+    )
+    found = Findings(
+        method="conditional_quantiles",
+        title=f"Quantiles of unit coefficients given {given}: {fits.subject}",
+        keys=key_table(term=fits.terms, characteristic=list(design.columns), tau=levels),
+        estimate=estimate,
+        replicates=replicates,
+        tables=job.tables(),
+        diagnostics=facts(prepared._replace(job=residuals), {}) | drawn.facts(),
+        notes=(
+            *(choice.note for choice in prepared.chosen),
+            "The units are taken as a sample. These intervals rest on simulation.",
+            *job.scheme.notes(),
+        ),
+        std_error=std_errors,
+    )
+    return report(found, job.engine, [*_checks(residuals, levels), *drawn.checks])
+
+
+def _checks(job: Job, levels: np.ndarray) -> list[Check]:
+    """Those of plain quantiles, on a job whose estimates are the regression's residuals."""
+    units = len(job.fits.units)
+    curve = QuantileCurve.among(units, levels, "linear")
+    errors = curve.normal_errors(job)
+    if job.scheme.common and job.dependence is not None:  # a common shock moves every quantile
+        errors = np.sqrt(errors**2 + job.dependence.shared[:, None] * job.noise.variance)
+    std_errors = {"stochastic": errors}
+    advice = "No correction supports this model; longer series help (min_periods)."
+    from_noise = bias.Bias(curve.bias_from_noise(job), advice, subject="Bias from noise")
+    return [
+        bias.signal_share(job),
+        halves_agree.replication(job, np.zeros(len(job.fits.terms))),
+        *bias.off_centre(job, from_noise, std_errors),
+        *bias.biased_units(job, curve.shift(job), from_noise.size, std_errors, remedy=None),
+        *correlation.across_units(job, curve.shift(job), std_errors, before_common={}),
+        *correlation.over_time(job, before_blocks={}, allowed_for=job.scheme.block_length > 1),
+        *correlation.with_regressors(job),
+        shape.units_beyond_tau(units, levels),
+        *resamples.singular(job),
+        *resamples.short_for_blocks(job),
+    ]
+
+
+def _design(given: str, table: TableLike | None, units: pd.Index) -> pd.DataFrame:
+    """The characteristics of `units`, in their order, with NaN for those that have none."""
+    if table is None:
+        raise InputError("With a Panel or Estimates, pass characteristics=, a table by unit.")
+    names = list(units.names)
+    known = {*getattr(table, "column_names", getattr(table, "columns", ()))}
+    known |= {*getattr(getattr(table, "index", None), "names", ())}
+    named = None not in names and (known.issuperset(names) or not hasattr(table, "index"))
+    design = unit_characteristics(given, table, names if named else None)
+    if not units.isin(design.index).any():
+        raise InputError(
+            f"characteristics names none of the units: it has {some(design.index, 3)}, and "
+            f"they are {some(units, 3)}. Index it by the units' labels."
+        )
+    return design.reindex(units)

@@ -1,0 +1,80 @@
+"""The mean and the variance of unit coefficients."""
+
+import numpy as np
+
+from jaxhq.api.arguments import (
+    Source,
+    Terms,
+    or_auto,
+)
+from jaxhq.api.preparation import Call, prepare
+from jaxhq.api.report import Curves, by_design
+from jaxhq.bootstrap.resampling import ResamplingLike
+from jaxhq.data.estimates import Estimates
+from jaxhq.data.grouping import By
+from jaxhq.data.input_types import Columns, TableLike
+from jaxhq.data.panel import Panel
+from jaxhq.engine.compute import Compute
+from jaxhq.first_step.choice import FirstStep
+from jaxhq.results.result import Result
+from jaxhq.statistics.mean_and_variance import MeanAndVariance
+
+
+def moments(
+    model: str | Panel | Estimates,
+    data: TableLike | None = None,
+    *,
+    unit: Columns | None = None,
+    time: str | None = None,
+    weights: str | None = None,
+    min_periods: int | None = None,
+    by: By | None = None,
+    terms: Terms = None,
+    design: str | None = None,
+    draws: int = 999,
+    seed: int = 0,
+    correction: str | None = None,
+    first_step: FirstStep = "ols",
+    resampling: ResamplingLike = None,
+    auto: bool = False,
+    compute: Compute | None = None,
+) -> Result:
+    """The mean and the variance (over N - 1) of the coefficients across units, with intervals.
+
+    Parameters
+    ----------
+    model, data, unit, time, weights, min_periods, by
+        As for `quantiles`.
+    terms, design, draws, seed, correction, first_step, resampling, auto, compute
+        As for `quantiles`.
+
+    Examples
+    --------
+    >>> import jaxhq as hq
+    >>> estimates = hq.Estimates([1, 2, 3, 4, 5], [0.5] * 5, names=["slope"])
+    >>> hq.moments(estimates, correction="analytic", draws=0).params["slope"].to_dict()
+    {'mean': 3.0, 'variance': 2.25}
+    """
+    call = Call(
+        settings={"estimator": "moments"},
+        grouping=Source(model, data, unit, time, weights, min_periods, by).groups(),
+        terms=terms,
+        design=design,
+        draws=draws,
+        seed=seed,
+        correction=or_auto(correction, auto),
+        first_step=first_step,
+        resampling=or_auto(resampling, auto),
+        compute=compute,
+        of_variance=True,
+    )
+    curves = Curves(
+        method="moments",
+        title="Moments of unit coefficients",
+        axis="moment",
+        points=np.array(["mean", "variance"], object),
+        statistic=MeanAndVariance(),
+        checks=[],
+        needs_signal=False,  # the variance is the very test of whether there is any
+    )
+    return by_design(call.grouping, prepare(call), lambda job: curves)

@@ -1,0 +1,255 @@
+"""What every estimator does last: run the checks, warn of the serious ones, and fill the table."""
+
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+import jaxhq
+from jaxhq.advice import Check, for_the_reader
+from jaxhq.api.preparation import Prepared
+from jaxhq.bootstrap.job import Job
+from jaxhq.checks import bias, correlation, halves_agree, impossible, resamples, resolution
+from jaxhq.checks.exposure import Places, StdErrors
+from jaxhq.corrections import remedies
+from jaxhq.corrections.correction import Corrected
+from jaxhq.data.contents import EstimatesData, PanelData
+from jaxhq.data.grouping import Grouping
+from jaxhq.engine.run import Engine
+from jaxhq.errors import InferenceWarning, warn
+from jaxhq.results.findings import Findings
+from jaxhq.results.groups import stack
+from jaxhq.results.result import Result
+from jaxhq.statistics.curve import Curve
+from jaxhq.statistics.statistic import Statistic
+
+CENTRAL = 0.4  # a default grid is checked where the CDF is this near to a half
+
+
+@dataclass(frozen=True, kw_only=True)
+class Curves:
+    """How an estimator presents Q statistics for each of M terms."""
+
+    method: str
+    title: str
+    axis: str  # the name of the key column that holds the points
+    points: np.ndarray  # (M, Q), or (Q,) for all terms alike
+    statistic: Statistic
+    checks: Sequence[Check]  # the estimator's own
+    needs_signal: bool = True  # whether the results mean little where the units hardly differ
+    resolution: float = 0.0  # the checks take no standard error as smaller than this
+    shown: np.ndarray | bool = True  # (M,) the terms that were asked for
+    default_grid: bool = False  # whose tails, in a CDF, are then left out of the checks
+
+    def central(self, estimate: np.ndarray) -> np.ndarray:
+        """(M, Q) False for tails that only a default grid reaches."""
+        return np.asarray((np.abs(estimate - 0.5) <= CENTRAL) | (not self.default_grid))
+
+
+def by_design(
+    grouping: Grouping[PanelData | EstimatesData],
+    groups: list[Prepared],
+    describe: Callable[[Job], Curves],
+) -> Result:
+    """The result of a statistic of the units, which has a row for each term, point and design."""
+    correction, jobs = groups[0].correction, [group.job for group in groups]
+
+    def correct(job: Job, curves: Curves) -> Corrected:
+        corrected = correction.correct(job, curves.statistic)
+        if job.fits.time_effects is None:
+            return corrected
+        return correction.with_time_effects(job, curves.statistic, corrected)
+
+    curves = grouping.each(describe, jobs)
+    corrected = grouping.each(correct, jobs, curves)
+    if len(groups) > 1:
+        corrected = correction.joined(jobs, corrected, grouping.of_periods)
+    return Result(together(grouping, grouping.each(_findings, groups, corrected, curves)))
+
+
+def together(grouping: Grouping[PanelData | EstimatesData], groups: list[Findings]) -> Findings:
+    if grouping.labels is None:
+        return groups[0]
+    name, lost = str(grouping.name), grouping.rows_left_out
+    return stack(groups, grouping.labels, name, of_periods=grouping.of_periods, rows_left_out=lost)
+
+
+def _findings(prepared: Prepared, corrected: Corrected, curves: Curves) -> Findings:
+    job, correction = prepared.job, prepared.correction
+    fits, designs = job.fits, job.designs
+    points = np.broadcast_to(curves.points, corrected.estimate.shape)
+    # Terms with fewer points than others repeat their last, and those cells are dropped here.
+    used = np.append(np.ones((len(points), 1), bool), points[:, 1:] != points[:, :-1], axis=1)
+    used &= np.reshape(curves.shown, (-1, 1))
+    terms = np.array(fits.terms, object)[np.nonzero(used)[0]]
+    keys = pd.DataFrame(
+        {
+            "term": terms.repeat(len(designs)),
+            curves.axis: points[used].repeat(len(designs)),
+            "design": np.tile(np.array(designs, object), len(terms)),
+        }
+    )
+
+    def by_row(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+        """(..., R) from (..., M, Q) by design."""
+        cells = np.stack([arrays[design] for design in designs], axis=-1)
+        cells = cells if used.all() else cells[..., used, :]
+        return cells.reshape(*arrays[designs[0]].shape[:-2], len(keys))
+
+    scheme = job.scheme.notes() if correction.draws_periods else job.scheme.allowances()
+    found = Findings(
+        method=curves.method,
+        title=f"{curves.title}: {fits.subject}",
+        keys=keys,
+        estimate=corrected.estimate[used].repeat(len(designs)),
+        replicates=by_row(corrected.replicates) if job.draws else np.empty((0, len(keys))),
+        tables=job.tables() | _density_table(fits.terms, corrected.density),
+        diagnostics=facts(prepared, corrected.facts),
+        notes=(*(choice.note for choice in prepared.chosen), *corrected.notes, *scheme),
+        std_error=by_row(corrected.std_errors) if corrected.std_errors else None,
+        interval=corrected.interval,
+        freedom=by_row(corrected.freedom) if corrected.freedom else None,
+    )
+    # The papers' own intervals for a variance stay as they define them, unless the data chose them.
+    chosen = any("correction" in choice.argument for choice in prepared.chosen)
+    if curves.axis == "moment" and (corrected.freedom or chosen):
+        found.diagnostics["variance_at_least_zero"] = True
+    if correction.name is None and corrected.bias is not None:
+        found = replace(found, noise_bias=corrected.bias.size[used].repeat(len(designs)))
+    return report(found, job.engine, _checks(prepared, corrected, curves))
+
+
+def _density_table(terms: Sequence[str], density: np.ndarray | None) -> dict[str, pd.DataFrame]:
+    if density is None:
+        return {}
+    columns = {
+        "term": np.array(terms, object).repeat(density.shape[2]),
+        "at": density[:, 0].ravel(),
+        "density": density[:, 1].ravel(),
+    }
+    return {"density": pd.DataFrame(columns)}
+
+
+def _checks(prepared: Prepared, corrected: Corrected, curves: Curves) -> list[Check]:
+    job = prepared.job
+    # The first few hundred draws tell the spread well enough for a check.
+    spreads = corrected.std_errors or {
+        design: rows[:250].std(0, ddof=1) for design, rows in corrected.replicates.items()
+    }
+    errors = {design: spread.clip(curves.resolution) for design, spread in spreads.items()}
+    shown = np.broadcast_to(np.reshape(curves.shown, (-1, 1)), corrected.estimate.shape)
+    # A fitted law has its own check of whether the signal is enough.
+    needs_signal = curves.needs_signal and corrected.resolution is None
+    centre = _centre_checks(prepared, corrected, curves.statistic, errors, shown)
+    replication = halves_agree.replication(
+        job,
+        prepared.correction.noise_removed(job),
+        corrected=corrected.bias is None,
+        remedy={"correction": "deconvolution", **job.scheme.remedy(block="auto")},
+        matters=prepared.correction.name is not None or any(check.serious for check in centre),
+    )
+    return [
+        bias.signal_share(job, needed=needs_signal),
+        replication,
+        *centre,
+        *_dependence_checks(prepared, corrected, curves, errors, shown),
+        *curves.checks,
+        *_law_checks(job, corrected, curves, errors, shown),
+        *resamples.singular(job),
+        *(resamples.short_for_blocks(job) if prepared.correction.draws_periods else ()),
+        *corrected.checks,
+    ]
+
+
+def _centre_checks(
+    prepared: Prepared,
+    corrected: Corrected,
+    statistic: Statistic,
+    errors: StdErrors,
+    shown: np.ndarray,
+) -> list[Check]:
+    job, checks, left = prepared.job, [], np.zeros(shown.shape)
+    if corrected.bias is not None:
+        left = np.where(shown, corrected.bias.size, 0)
+        checks += bias.off_centre(job, corrected.bias._replace(size=left), errors)
+    if not prepared.correction.needs_halves:  # the halves take each unit's own bias away
+        shift = np.where(shown, statistic.shift(job), 0)
+        remedy, removed = remedies.either(job), corrected.resolution is not None
+        checks += bias.biased_units(job, shift, left, errors, remedy, removed=removed)
+    return checks
+
+
+def _dependence_checks(
+    prepared: Prepared, corrected: Corrected, curves: Curves, errors: StdErrors, shown: np.ndarray
+) -> list[Check]:
+    job, correction = prepared.job, prepared.correction
+    allowed_for = job.scheme.block_length > 1 if correction.draws_periods else job.scheme.serial
+    before_blocks = {} if correction.supports_blocks else remedies.either(job)
+    shift = np.where(shown, curves.statistic.shift(job), 0)
+    # Deconvolution of a function's estimates takes their errors as independent.
+    before_common = {} if correction.draws_periods or job.fits.rows else remedies.jackknife(job)
+    checks = [
+        *correlation.across_units(job, shift, errors, before_common or {}),
+        *correlation.over_time(job, before_blocks, allowed_for=allowed_for),
+    ]
+    if corrected.with_dependence and not any(check.serious for check in checks):
+        other, judged = corrected.with_dependence, shown & curves.central(corrected.estimate)
+        checks.append(correlation.left_out(job, corrected.estimate, errors, other, judged))
+    return [*checks, *correlation.with_regressors(job)]
+
+
+def _law_checks(
+    job: Job, corrected: Corrected, curves: Curves, errors: StdErrors, shown: np.ndarray
+) -> list[Check]:
+    """Whether the results could be those of a law, and of no very different one."""
+    places = Places(job.fits.terms, curves.axis, np.broadcast_to(curves.points, shown.shape))
+    if corrected.resolution is not None:
+        judged = shown & curves.central(corrected.estimate)
+        return [resolution.unresolved_law(job, corrected.resolution, judged, places)]
+    remedy = corrected.bias.remedy if corrected.bias else None
+    if isinstance(curves.statistic, Curve):
+        return impossible.falling_curve(corrected.estimate, errors, places, remedy)
+    return impossible.negative_variance(corrected.estimate, places, remedy)
+
+
+def facts(prepared: Prepared, own: Mapping[str, np.ndarray]) -> dict[str, object]:
+    """The diagnostics of a job, with a correction's `own` facts (M,)."""
+    job = prepared.job
+    by_term = {"signal_share": job.noise.share[:, 0], **own}
+    if job.dependence is not None:
+        by_term["correlation_across_units"] = job.dependence.across
+        by_term["correlation_over_time"] = job.dependence.serial
+    chosen = {name: value for choice in prepared.chosen for name, value in choice.argument.items()}
+    return {
+        **job.fits.sizes,
+        **({"chosen": chosen} if chosen else {}),
+        "correction": prepared.correction.name,
+        "block": job.scheme.block_length,
+        "common": job.scheme.common,
+        "serial": job.scheme.serial,
+        **halves_agree.facts(job, prepared.correction.noise_removed(job)),
+        **{name: dict(zip(job.fits.terms, a.tolist(), strict=True)) for name, a in by_term.items()},
+    }
+
+
+def report(found: Findings, engine: Engine, checks: Sequence[Check]) -> Findings:
+    """Add the checks and the run's facts to what was `found`, and warn of the serious checks."""
+    checks = [check._replace(message=for_the_reader(check.message)) for check in checks]
+    versions = {name: sys.modules[name].__version__ for name in ("jax", "numpy", "pandas")}
+    diagnostics = {
+        **found.diagnostics,
+        "draws": len(found.replicates),
+        **engine.describe(),
+        "checks": {
+            c.name: {"serious": bool(c.serious), "message": c.message, "remedy": c.remedy}
+            for c in checks
+        },
+        "versions": {"jaxhq": jaxhq.__version__} | versions,
+    }
+    serious = [check.message for check in checks if check.serious]
+    for message in serious:
+        warn(message, InferenceWarning)
+    lines = [c.message for c in checks if not c.serious] + [f"Warning: {m}" for m in serious]
+    return replace(found, diagnostics=diagnostics, notes=(*found.notes, *engine.notes, *lines))

@@ -1,0 +1,179 @@
+"""Which units: each one's coefficient, with the deconvolved law as its prior."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxhq.advice import Check
+from jaxhq.api.arguments import Source, Terms, check_null, or_auto
+from jaxhq.api.preparation import Call, Prepared, prepare
+from jaxhq.api.report import facts, report
+from jaxhq.bootstrap.job import Job
+from jaxhq.bootstrap.resampling import ResamplingLike
+from jaxhq.checks import correlation, each_unit, halves_agree, resolution
+from jaxhq.corrections.laws import fuller_scheme, noise_notes, unit_noise
+from jaxhq.data.estimates import Estimates
+from jaxhq.data.input_types import Columns, TableLike
+from jaxhq.data.panel import Panel
+from jaxhq.deconvolution import UnitNoise, fit_law
+from jaxhq.deconvolution.single_units import GRID, UnitPosteriors, unit_posteriors
+from jaxhq.engine.compute import Compute
+from jaxhq.results.findings import Findings
+from jaxhq.results.shrunk_units import ShrinkResult
+from jaxhq.statistics.false_discoveries import null_share, q_values
+
+
+class _Term(NamedTuple):
+    noise: UnitNoise
+    posteriors: UnitPosteriors
+    converged: bool
+
+
+def shrink(
+    model: str | Panel | Estimates,
+    data: TableLike | None = None,
+    *,
+    unit: Columns | None = None,
+    time: str | None = None,
+    weights: str | None = None,
+    min_periods: int | None = None,
+    terms: Terms = None,
+    null: float = 0,
+    draws: int = 999,
+    seed: int = 0,
+    resampling: ResamplingLike = None,
+    auto: bool = False,
+    compute: Compute | None = None,
+) -> ShrinkResult:
+    """Each unit's coefficient, shrunk by what all the others show, and which units stand out.
+
+    The estimates are posterior means under the deconvolved distribution of the true
+    coefficients. The intervals cover on average over units, and not for each one.
+
+    Parameters
+    ----------
+    null : float
+        The value against which `false_sign` and `q_value` are taken.
+    resampling : "auto", Resampling or a dict of its fields, optional
+        Which dependence to allow for, as under deconvolution.
+    draws, seed
+        Nothing is drawn, so they change no number. They let one set of options serve every call.
+    auto : bool
+        Take ``"auto"`` for `resampling`, unless it is given.
+    model, data, unit, time, weights, min_periods
+        As for `quantiles`.
+    terms, compute
+        As for `quantiles`.
+
+    Examples
+    --------
+    >>> import numpy as np, jaxhq as hq
+    >>> rng = np.random.default_rng(0)
+    >>> truth = rng.normal(size=2000)
+    >>> fit = hq.shrink(hq.Estimates(truth + rng.normal(size=2000), np.ones(2000)))
+    >>> print(np.mean((fit.tidy()["estimate"] - truth) ** 2).round(1))  # the raw error is 1
+    0.5
+    """
+    null = check_null(null)
+    call = Call(
+        settings={"estimator": "shrink", "null": null},
+        grouping=Source(model, data, unit, time, weights, min_periods).groups(),
+        terms=terms,
+        design="deterministic",
+        draws=draws,
+        seed=seed,
+        correction="deconvolution",
+        first_step="ols",
+        resampling=or_auto(resampling, auto),
+        compute=compute,
+        float32=False,
+        needs_t=True,
+    )
+    (prepared,) = prepare(call)
+    job, fits = prepared.job, prepared.job.fits
+    shrunk = _shrink_terms(job, common=job.scheme.common, serial=job.scheme.serial)
+    posteriors = [term.posteriors for term in shrunk]
+
+    below = np.concatenate([own.chances_below(null) for own in posteriors])
+    p_values = np.array(
+        [term.noise.p_values(own - null) for term, own in zip(shrunk, fits.values, strict=True)]
+    )
+    shares = np.array([null_share(own) for own in p_values])
+    evidence = {
+        "false_sign": np.minimum(below, 1 - below),
+        "q_value": np.concatenate(list(map(q_values, p_values, shares))),
+    }
+
+    names, labels = pd.Index(fits.terms, name="term"), fits.units.to_flat_index()
+    places = np.tile(np.arange(len(labels)), len(names))
+    notes = [choice.note for choice in prepared.chosen] + job.scheme.allowances()
+    notes += noise_notes(job)
+    if job.engine.checkpoint:
+        notes.append("Shrinking refits nothing, so it writes no checkpoint.")
+    found = Findings(
+        method="shrink",
+        title=f"Shrunk unit coefficients: {fits.subject}",
+        keys=pd.DataFrame({"term": names.repeat(len(labels)), "unit": labels[places]}),
+        estimate=np.concatenate([own.means for own in posteriors]),
+        replicates=np.empty((0, len(places))),
+        tables={
+            **job.tables(),
+            "unit_p_values": pd.DataFrame(p_values.T, fits.units, names),
+            "evidence": pd.DataFrame(evidence),
+            **_shape_tables(posteriors),
+        },
+        diagnostics=facts(prepared, {"null_share": shares}) | {"null": null},
+        notes=tuple(notes),
+        std_error=np.concatenate([own.spreads for own in posteriors]),
+    )
+    return ShrinkResult(report(found, job.engine, _checks(prepared, shrunk)))
+
+
+def _shrink_terms(job: Job, *, common: bool, serial: bool) -> list[_Term]:
+    terms = []
+    for place, values in enumerate(job.fits.values):
+        noise = unit_noise(job, place, common=common, serial=serial)
+        law = fit_law(values, noise)
+        terms.append(_Term(noise, unit_posteriors(law, values, noise), law.converged))
+    return terms
+
+
+def _shape_tables(posteriors: list[UnitPosteriors]) -> dict[str, pd.DataFrame]:
+    """What gives the intervals at any level: all terms' shapes, and each unit's row among them."""
+    starts = np.cumsum([0, *(len(own.shapes) for own in posteriors[:-1])])
+    rows = [start + own.bins for start, own in zip(starts, posteriors, strict=True)]
+    return {
+        "shapes": pd.DataFrame(np.concatenate([own.shapes for own in posteriors]), columns=GRID),
+        "unit_shapes": pd.DataFrame({"row": np.concatenate(rows).astype(np.int32)}),
+    }
+
+
+def _checks(prepared: Prepared, shrunk: list[_Term]) -> list[Check]:
+    job, converged = prepared.job, [term.converged for term in shrunk]
+    removed, remedy = prepared.correction.noise_removed(job), job.scheme.remedy(block="auto")
+    return [
+        halves_agree.replication(job, removed, corrected=True, remedy=remedy),
+        *_dependence_left_out(job, shrunk),
+        *each_unit.discoveries_under_shocks(job),
+        *each_unit.biased_units(job, removed=True),
+        *correlation.with_regressors(job),
+        *resolution.not_converged(job, converged),
+    ]
+
+
+def _dependence_left_out(job: Job, shrunk: list[_Term]) -> list[Check]:
+    """Shrink again under the dependence that the residuals show, if the scheme leaves some out."""
+    if (fuller := fuller_scheme(job)) is None:
+        return []
+    common, serial = fuller.common, fuller.serial
+
+    def spreads(terms: list[_Term]) -> each_unit.Spreads:
+        return each_unit.Spreads(
+            noise=np.array([term.noise.std_errors for term in terms]),
+            means=np.array([term.posteriors.means for term in terms]),
+            posterior=np.array([term.posteriors.spreads for term in terms]),
+        )
+
+    other = spreads(_shrink_terms(job, common=common, serial=serial))
+    return [each_unit.left_out(job, spreads(shrunk), other, common=common, serial=serial)]

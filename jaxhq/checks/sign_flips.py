@@ -1,0 +1,95 @@
+"""Checks on what flipping signs assumes: symmetric errors, unrelated between blocks."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhq import tuning
+from jaxhq.advice import BIAS, Check, spell
+from jaxhq.bootstrap.job import Job
+from jaxhq.bootstrap.scheme_choice import LEAST_PERIODS
+from jaxhq.checks import halves_agree
+from jaxhq.checks.exposure import in_std_errors, named
+from jaxhq.first_step.residual_moments import mean_skewness
+
+FEWEST_BLOCKS = 7  # with fewer, a two-sided p-value cannot fall below 0.03
+
+
+class Luck(NamedTuple):
+    """Where luck alone puts the quantiles (M, Q) of the t statistics."""
+
+    mean: np.ndarray
+    spread: np.ndarray
+
+
+def over_time(job: Job, luck: Luck, persistence: float, stretch: np.ndarray) -> Check:
+    """`stretch` (M,) is how much wider the t statistics are spread than the draws."""
+    name = "correlation_over_time"
+    if not persistence and job.scheme.serial:
+        return Check(name, False, "The blocks suffice for any correlation over time.")
+    if not persistence:
+        return Check(name, False, "The errors show no significant correlation over time.")
+    cause = f"The errors are correlated over time (AR(1) coefficient {persistence:.2f})"
+    if job.scheme.serial:
+        factors = ", ".join(f"{t} {s:.2f}" for t, s in zip(job.fits.terms, stretch, strict=True))
+        message = f"{cause}. To make up for what the blocks miss, the draws are widened: {factors}."
+        return Check(name, False, message)
+    missed = in_std_errors(np.abs((stretch[:, None] - 1) * luck.mean), luck.spread)
+    if not (flagged := missed > BIAS).any():
+        return Check(name, False, f"{cause}, which changes little.")
+    message = f"{cause}, so the p-values for {named(job.fits.terms, flagged)} are too small."
+    if np.median(job.fits.lengths) < LEAST_PERIODS:
+        return Check(name, True, f"{message} Blocks require longer series (min_periods).")
+    remedy = {"resampling": {"block": "auto"}}
+    return Check(name, True, f"{message} Use {spell(remedy)}.", remedy)
+
+
+def skewed_errors(job: Job, luck: Luck) -> Check:
+    """Skewness g moves a t statistic's quantile q by -g (2 q² + 1) / 6 (Hall, 1992).
+
+    Flipped signs are symmetric, so the draws miss that, and many units make it significant.
+    """
+    moved = np.abs(mean_skewness(job.fits))[:, None] * (2 * luck.mean.clip(-3, 3) ** 2 + 1) / 6
+    missed = in_std_errors(moved, luck.spread)
+    if not (flagged := missed > BIAS).any():
+        return Check("skewed_errors", False, "The errors are symmetric enough for this many units.")
+    message = (
+        f"The errors are skewed, which moves the t statistics of {named(job.fits.terms, flagged)} "
+        f"by up to about {missed.max():.1f} times luck's own spread. So a gap of that size is no "
+        "evidence. Use an outcome with symmetric errors, such as a log, or ask whether the units "
+        f"differ by hq.moments with {spell({'correction': 'auto'})}."
+    )
+    return Check("skewed_errors", True, message)
+
+
+def replication(
+    job: Job, estimate: np.ndarray, replicates: np.ndarray, persistence: float
+) -> Check:
+    """It is serious where the t statistics' quantiles (M, Q) are spread wider than luck's
+    (B, M, Q), by more noise than the draws allow for with this `persistence`.
+    """
+    message = halves_agree.described(job, np.zeros(len(estimate)))
+    wider = np.ptp(estimate, axis=1) > np.quantile(np.ptp(replicates, axis=2), 0.95, axis=0)
+    allowed = max((1 + persistence) / (1 - persistence), 1) if job.scheme.serial else 1
+    noisier = [found.z(allowed) > tuning.SIGNIFICANT for found in job.replication]
+    if not (wider & noisier & halves_agree.nothing_lasts(job)).any():
+        return Check(halves_agree.NAME, False, message)
+    doubt = "So shocks that last, and not the units' own coefficients, may spread the t statistics."
+    return Check(halves_agree.NAME, True, f"{message} {doubt} {halves_agree.MEAN_STANDS}")
+
+
+def few_blocks(job: Job) -> list[Check]:
+    length = job.scheme.block_length
+    blocks = math.ceil(job.fits.sizes["periods"] / length)
+    if blocks >= FEWEST_BLOCKS:
+        return []
+    message = (
+        f"There are only {2**blocks} ways to flip {blocks} signs, so no p-value can be small, "
+        "whatever the units' coefficients."
+    )
+    if (shorter := job.fits.sizes["periods"] // FEWEST_BLOCKS) < 1:
+        cure = f"With so few periods, use hq.moments with {spell({'correction': 'auto'})}."
+        return [Check("few_blocks", True, f"{message} {cure}")]
+    remedy = {"resampling": {"block": shorter}}
+    return [Check("few_blocks", True, f"{message} Use {spell(remedy)}.", remedy)]

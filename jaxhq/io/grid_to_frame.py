@@ -1,0 +1,187 @@
+"""From a grid's rows to a DataFrame with named columns."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from jaxhq.data.periods.parsing import names_a_period
+from jaxhq.errors import InputError, counted, some, warn
+from jaxhq.io.grid import Grid, take
+from jaxhq.io.headers import value_columns
+from jaxhq.io.missing_codes import MissingCodes
+from jaxhq.io.read_options import ReadOptions
+from jaxhq.io.spelling import is_date, is_value, is_word
+from jaxhq.io.table_choice import FoundTable
+from jaxhq.io.table_finder import Span, TableFinder
+from jaxhq.io.text_columns import Column, convert
+
+# What a workbook stores in a cell.
+TEXT, NUMBER, DATE = 0, 1, 2
+MOST_HEADERS = 4  # rows, below the first
+
+
+def tables_in(
+    grid: Grid, options: ReadOptions, kinds: np.ndarray | None = None
+) -> list[FoundTable]:
+    """The grid's tables. A workbook gives `kinds`, (rows, columns), of its cells."""
+    if not grid.filled.any():
+        return []
+    finder = TableFinder(grid)
+    return [
+        FoundTable((span.title,), partial(_load, finder, span, options, kinds), span.has_numbers)
+        for span in finder.spans()
+    ]
+
+
+def check_distinct(names: list[str]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(
+            f"More than one column is called {some(repeated)}. Rename them in the file, or give "
+            "each column a name with names=. If the file has several header rows, or a date column "
+            "for each series, save it with one header row and one column of dates."
+        )
+
+
+def check_enough(names: list[str], count: int) -> None:
+    if len(names) != count:
+        raise InputError(f"names has {len(names)} entries, but the table has {count} columns.")
+
+
+def _load(
+    finder: TableFinder, span: Span, options: ReadOptions, kinds: np.ndarray | None
+) -> pd.DataFrame:
+    grid = finder.grid
+    span = _settle_header(grid, span, options.names)
+    header, rows = finder.header(span), finder.body(span)
+    if header is not None and span.has_numbers:
+        header, rows = _past_more_headers(grid, header, rows, options.codes)
+    if header is not None and _has_row_names(grid, header, rows):
+        warn("The header is one name short, so the first column was read as R's row names.")
+        header = ["", *header]
+    elif grid.sep is not None:
+        _check_widths(grid, span, header, rows)
+    written = dict(enumerate(header or []))
+    cells = {
+        position: take(grid.columns[position], rows)
+        for position in range(max(len(written), grid.reach[rows].max()))
+    }
+    # A column with neither a name nor a value is left out.
+    used = [j for j in cells if written.get(j) or pc.max(pc.binary_length(cells[j])).as_py()]
+    if options.names is not None:
+        if len(options.names) != len(used) and len(options.names) == grid.widths[rows[0]]:
+            used = list(range(len(options.names)))  # the empty columns were named too
+            cells = {j: take(grid.columns[j], rows) for j in used}
+        check_enough(options.names, len(used))
+    names = options.names or [
+        written.get(j, "").replace("\n", " ") or f"column{n}" for n, j in enumerate(used, 1)
+    ]
+    check_distinct(names)
+    if header is None and options.names is None:
+        warn(
+            f"The table has no header: row {rows[0] + 1:,} was read as data, and the columns are "
+            f"called {some(names, 3)}. Name them with names=."
+        )
+    columns, dates, numbered = [], {}, rows + 1
+    for name, j in zip(names, used, strict=True):
+        column = Column(name, cells[j], numbered, options.codes.texts(name))
+        column.own_codes = options.codes.has_own(name)
+        if kinds is not None:
+            column.stored = kinds[rows, j] == NUMBER
+            dated = kinds[rows, j] == DATE
+            if dated.any() and (dated == column.present.is_valid().to_numpy()).all():
+                dates[name] = column.present.cast("timestamp[us]").to_pandas()
+                continue
+        columns.append(column)
+    converted = convert(columns, options.decimal, grid.sep) | dates
+    return pd.DataFrame({name: converted[name] for name in names})
+
+
+def _past_more_headers(
+    grid: Grid, header: list[str], rows: np.ndarray, codes: MissingCodes
+) -> tuple[list[str], np.ndarray]:
+    """Skip rows of units or codes below the header, and take the name that pandas puts there."""
+    sample = grid.rows(rows[:60])
+    values, header = value_columns(sample), list(header)
+    named = dict(enumerate(header))
+    for place, row in enumerate(sample[: min(MOST_HEADERS, len(sample) - 2)]):
+        cells, below = [cell for cell in row if cell], sample[place + 1 :]
+        recurs = any(
+            cell in (other[j] for other in below) for j, cell in enumerate(row) if is_word(cell)
+        )
+        if any(map(is_value, cells)) or any(map(names_a_period, cells)) or recurs:
+            return header, rows[place:]
+        worded = [
+            j for j in values if is_word(row[j]) and row[j] not in codes.texts(named.get(j, ""))
+        ]
+        if cells == row[:1] and (0 in values or names_a_period(below[0][0])) and header:
+            header[0] = row[0]
+        elif worded and 2 * len(worded) >= len(values):
+            warn(f"Row {rows[place] + 1:,} was left out as one more header row: {some(cells)}.")
+        else:
+            return header, rows[place:]
+    return header, rows[max(min(MOST_HEADERS, len(sample) - 2), 0) :]
+
+
+def _settle_header(grid: Grid, span: Span, names: list[str] | None) -> Span:
+    """Decide whether the first row is a header, with the help of the user's `names`."""
+    if names is not None:
+        first = span.start if span.header is None else span.header
+        if [cell for cell in grid.row(first) if cell] == names:
+            return replace(span, header=first, start=first + 1)
+        if span.doubtful or not span.has_numbers:  # nothing marks the first row as a header
+            return replace(span, header=None, start=first)
+    elif span.doubtful:
+        warn(
+            f"Row {span.start:,} was read as the header, though it holds numbers: "
+            f"{some(grid.row(span.start - 1))}. If it is data, name the columns with names=."
+        )
+    return span
+
+
+def _has_row_names(grid: Grid, header: list[str], rows: np.ndarray) -> bool:
+    """R's write.table writes the rows' names or numbers, and gives that column no name."""
+    if grid.sep is None or (grid.reach[rows] != len(header) + 1).any():
+        return False
+    first = take(grid.columns[0], rows)
+    if len(first.unique()) < len(first):
+        return False
+    top = first[:20].to_pylist()
+    if grid.sep != ",":
+        return bool(pc.all(pc.ascii_is_decimal(first)).as_py()) or all(map(names_a_period, top))
+    # A decimal comma also makes a field too many, so here they must count up, or be dates.
+    counts_up = top == [str(number + 1) for number in range(len(top))]
+    return len(top) > 2 and (counts_up or all(map(is_date, top)))
+
+
+def _check_widths(grid: Grid, span: Span, header: list[str] | None, rows: np.ndarray) -> None:
+    """A row with a field too many or too few would put values under the wrong names."""
+    widths, reach = grid.widths[rows], grid.reach[rows]
+    usual = int(np.bincount(widths).argmax())
+    if header is None:
+        least, most = int(reach[widths == usual].max()), usual
+    else:
+        least = len(header)
+        most = least if span.header is None else int(grid.widths[span.header])
+    bad = (widths < least) | (reach > most)
+    if (reach[widths == usual] < least).any() and grid.sep != "\t":
+        # Where the last column can be empty, a spare separator at the end may be a shifted row.
+        bad |= widths > max(usual, most)
+    if not bad.any():
+        return
+    row = rows[bad.argmax()]
+    width = grid.widths[row]
+    if width > least:
+        cure = "Put quotes around values that hold the separator, or name the right sep=."
+    elif row == rows[-1]:
+        cure = "The file may be cut short: download it again, or mend or remove the row."
+    else:
+        cure = "Mend or remove the row, or name the right sep=."
+    others = f" {bad.sum():,} rows are like it." if bad.sum() > 1 else ""
+    raise InputError(
+        f"Row {row + 1:,} has {counted(width, 'field')} where the table has {least}: "
+        f"{(grid.sep or ' ').join(grid.row(row))[:80]!r}.{others} {cure}"
+    )

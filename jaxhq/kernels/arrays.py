@@ -1,0 +1,70 @@
+"""What a formula needs to be written once, for NumPy on a CPU and for JAX on a device.
+
+Such a formula takes `xp = namespace(array)`, changes none of its arguments, and lets no value
+decide a shape or a branch. The helpers here cover the few places where the two libraries differ.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+
+AnyArray: TypeAlias = np.ndarray | jax.Array
+State = TypeVar("State")
+
+
+class Entries(NamedTuple):
+    """Some `values` to add to an array, at these `cells` of it when it is flat."""
+
+    cells: np.ndarray
+    values: np.ndarray  # of the same shape as `cells`
+
+
+def namespace(array: AnyArray) -> ModuleType:
+    """NumPy or jax.numpy, whichever `array` belongs to."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
+def special(array: AnyArray) -> ModuleType:
+    """Likewise `scipy.special`, or JAX's."""
+    return jax.scipy.special if isinstance(array, jax.Array) else scipy.special
+
+
+def may_hold(mask: AnyArray) -> bool:
+    """False only if `mask` is known to be all False, so that NumPy can skip a rare case."""
+    return isinstance(mask, jax.Array) or bool(mask.any())
+
+
+def assign(array: np.ndarray, index: Any, values: np.ndarray) -> np.ndarray:
+    """`array[index] = values`, for an array that the formula made itself."""
+    if isinstance(array, jax.Array):
+        return array.at[index].set(values)
+    array[index] = values
+    return array
+
+
+def add(total: np.ndarray, part: np.ndarray | Entries) -> np.ndarray:
+    """`total += part`, where a cell may be named more than once."""
+    if not isinstance(part, Entries):
+        total += part
+        return total
+    cells, values = part.cells.ravel(), part.values.ravel()
+    if isinstance(total, jax.Array):
+        return total.ravel().at[cells].add(values).reshape(total.shape)
+    np.add.at(total.reshape(-1), cells, values)
+    return total
+
+
+def repeat(
+    step: Callable[[State], State], unfinished: Callable[[State], object], state: State
+) -> State:
+    """`step` for as long as the `state`, a tuple of arrays and numbers, is `unfinished`."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state)):
+        return jax.lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = step(state)
+    return state
