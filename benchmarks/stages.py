@@ -18,7 +18,7 @@ import jaxhq as hq
 from benchmarks.common import choose, regression, show, side_by_side
 from benchmarks.speed import QUICK, SHAPES, job
 from jaxhq.engine import host, threads
-from jaxhq.engine.compiling import compiled
+from jaxhq.engine.host import compiled
 from jaxhq.engine.precision import own_settings
 
 UNITS, LANES = 256, 256  # of a kernel by itself

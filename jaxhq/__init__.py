@@ -21,10 +21,9 @@ if TYPE_CHECKING:
     from jaxhq.api.rank_coefficients import rank_coefficients
     from jaxhq.api.shrink import shrink
     from jaxhq.bootstrap.resampling import Resampling
-    from jaxhq.data.estimates import Estimates
-    from jaxhq.data.panel import Panel
+    from jaxhq.data.panel import Estimates, Panel
     from jaxhq.engine.compute import Compute
-    from jaxhq.io import read
+    from jaxhq.io.reader import read
     from jaxhq.results.loading import load
     from jaxhq.results.side_by_side import table
 
@@ -55,7 +54,7 @@ __all__ = [
 _HOMES = {
     "Compute": "engine.compute",
     "Panel": "data.panel",
-    "Estimates": "data.estimates",
+    "Estimates": "data.panel",
     "Resampling": "bootstrap.resampling",
     "coverage": "api.coverage",
     "distribution": "api.distribution",
@@ -66,7 +65,7 @@ _HOMES = {
     "quantiles": "api.quantiles",
     "luck": "api.luck",
     "shrink": "api.shrink",
-    "read": "io",
+    "read": "io.reader",
     "table": "results.side_by_side",
     "load": "results.loading",
 }

@@ -9,10 +9,9 @@ import pytest
 import jaxhq as hq
 from jaxhq.cli import main
 from jaxhq.results.against_luck import LuckResult
-from jaxhq.results.fixed_effects import FixedEffectsResult
 from jaxhq.results.paper_table import PaperTable
 from jaxhq.results.ranks import RankResult
-from jaxhq.results.result import Differences
+from jaxhq.results.result import Differences, FixedEffectsResult
 from jaxhq.results.shrunk_units import ShrinkResult
 from jaxhq.results.summary import Summary
 

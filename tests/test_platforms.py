@@ -9,9 +9,10 @@ from pathlib import Path
 import pytest
 
 import jaxhq as hq
-from jaxhq import control_groups, limits, writing
+from jaxhq import limits
 from jaxhq.engine import devices, threads
 from jaxhq.engine.precision import HOST
+from jaxhq.io import writing
 
 TOP = "/sys/fs/cgroup"
 GB = 10**9
@@ -59,13 +60,13 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_memory_and_threads_keep_within_a_control_groups_caps(layout, monkeypatch):
     files = LAYOUTS[layout]
-    monkeypatch.setattr(control_groups, "_read", lambda path: str(files.get(str(path), "")))
+    monkeypatch.setattr(limits, "_read", lambda path: str(files.get(str(path), "")))
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: set(range(128)))
     assert threads.cores() == 3
-    assert control_groups.memory_room(0) == GB
+    assert limits.memory_room(0) == GB
     assert limits.memory_at_hand() <= GB and devices.free_memory([HOST]) <= GB / 2
     files = {}
-    assert threads.cores() == 128 and control_groups.memory_room(0) == float("inf")
+    assert threads.cores() == 128 and limits.memory_room(0) == float("inf")
 
 
 def write(path, text):

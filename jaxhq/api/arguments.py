@@ -8,16 +8,14 @@ from typing import NamedTuple, TypeAlias, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from jaxhq.data.columns import Columns, TableLike, same_but_for_case
 from jaxhq.data.contents import EstimatesData, PanelData
-from jaxhq.data.estimates import Estimates, estimates_data
 from jaxhq.data.grouping import By, Grouping, split_estimates, split_panel, split_table
-from jaxhq.data.input_types import Columns, TableLike
 from jaxhq.data.long_table import LongTable
-from jaxhq.data.panel import Panel, check_min_periods, panel_data
-from jaxhq.data.user_table import same_but_for_case
+from jaxhq.data.panel import Estimates, Panel, check_min_periods, estimates_data, panel_data
 from jaxhq.errors import InputError, check_count, nearest, some
 from jaxhq.limits import MAX_DRAWS, MAX_POINTS
-from jaxhq.term_names import as_printed
+from jaxhq.results.result import as_printed
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 

@@ -21,12 +21,11 @@ from jaxhq.bootstrap import shared_error
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import ResamplingLike
 from jaxhq.checks import bias, correlation, halves_agree, resamples, shape
-from jaxhq.data.characteristics import unit_characteristics
+from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.digest import digest
-from jaxhq.data.estimates import Estimates
 from jaxhq.data.grouping import By
-from jaxhq.data.input_types import Columns, TableLike
-from jaxhq.data.panel import Panel
+from jaxhq.data.long_table import unit_characteristics
+from jaxhq.data.panel import Estimates, Panel
 from jaxhq.engine.compute import Compute
 from jaxhq.errors import InputError, some
 from jaxhq.first_step.choice import FirstStep

@@ -14,9 +14,9 @@ from jaxhq.api.distribution import distribution
 from jaxhq.api.moments import moments
 from jaxhq.api.quantiles import quantiles
 from jaxhq.bootstrap.assembly import Examined, examine, replication_of
+from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.contents import PanelData
 from jaxhq.data.feedback import lagged_outcomes
-from jaxhq.data.input_types import Columns, TableLike
 from jaxhq.data.panel import Panel
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.progress import progress_bar

@@ -17,10 +17,9 @@ from jaxhq.api.report import Curves, by_design
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import ResamplingLike
 from jaxhq.checks import shape
-from jaxhq.data.estimates import Estimates
+from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.grouping import By
-from jaxhq.data.input_types import Columns, TableLike
-from jaxhq.data.panel import Panel
+from jaxhq.data.panel import Estimates, Panel
 from jaxhq.engine.compute import Compute
 from jaxhq.errors import InputError, nearest, some
 from jaxhq.first_step.choice import FirstStep

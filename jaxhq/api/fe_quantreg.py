@@ -29,20 +29,24 @@ from jaxhq.bootstrap.resampling import (
 )
 from jaxhq.checks import neighbours
 from jaxhq.corrections.remedies import JACKKNIFE
+from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.contents import PanelData
 from jaxhq.data.grouping import By
-from jaxhq.data.input_types import Columns, TableLike
 from jaxhq.data.panel import Panel
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.run import Engine
 from jaxhq.errors import InputError, check_choice
 from jaxhq.first_step.left_out import announce
-from jaxhq.quantreg.half_panels import half_panels
-from jaxhq.quantreg.panel_draws import bootstrap_panel
+from jaxhq.quantreg.fixed_effects import (
+    Within,
+    WithinFit,
+    bootstrap_panel,
+    half_panels,
+    within_units,
+)
 from jaxhq.quantreg.solver import NO_DRAWS, Drawn
-from jaxhq.quantreg.within import Within, WithinFit, within_units
 from jaxhq.results.findings import Findings, key_table
-from jaxhq.results.fixed_effects import FixedEffectsResult
+from jaxhq.results.result import FixedEffectsResult
 
 _DRAWN = {
     "units": "whole units",
@@ -193,7 +197,7 @@ def _combine(panels: list[Within], slopes: list[np.ndarray]) -> np.ndarray:
         return slopes[0]
     whole, first, second = slopes
     share = panels[1].sizes["rows"] / panels[0].sizes["rows"]
-    return np.asarray(2 * whole - share * first - (1 - share) * second)
+    return 2 * whole - share * first - (1 - share) * second
 
 
 def _draw(asked: _Asked, engine: Engine, fits: list[WithinFit]) -> Drawn:

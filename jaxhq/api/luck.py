@@ -13,7 +13,7 @@ from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import ResamplingLike
 from jaxhq.bootstrap.stretch import stretch
 from jaxhq.checks import correlation, each_unit, sign_flips
-from jaxhq.data.input_types import Columns, TableLike
+from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.panel import Panel
 from jaxhq.engine.compute import Compute
 from jaxhq.errors import InputError, check_count

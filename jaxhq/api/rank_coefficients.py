@@ -24,9 +24,9 @@ from jaxhq.bootstrap.assembly import Examined, assemble, examine
 from jaxhq.bootstrap.by_rank import RankBootstrap
 from jaxhq.bootstrap.resampling import Scheme
 from jaxhq.checks import halves_agree, neighbours, shape
+from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.contents import PanelData
 from jaxhq.data.grouping import By
-from jaxhq.data.input_types import Columns, TableLike
 from jaxhq.data.panel import Panel
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.run import Engine

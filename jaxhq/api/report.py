@@ -19,8 +19,7 @@ from jaxhq.data.contents import EstimatesData, PanelData
 from jaxhq.data.grouping import Grouping
 from jaxhq.engine.run import Engine
 from jaxhq.errors import InferenceWarning, warn
-from jaxhq.results.findings import Findings
-from jaxhq.results.groups import stack
+from jaxhq.results.findings import Findings, stack
 from jaxhq.results.result import Result
 from jaxhq.statistics.curve import Curve
 from jaxhq.statistics.statistic import Statistic

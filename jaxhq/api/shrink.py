@@ -13,9 +13,8 @@ from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import ResamplingLike
 from jaxhq.checks import correlation, each_unit, halves_agree, resolution
 from jaxhq.corrections.laws import fuller_scheme, noise_notes, unit_noise
-from jaxhq.data.estimates import Estimates
-from jaxhq.data.input_types import Columns, TableLike
-from jaxhq.data.panel import Panel
+from jaxhq.data.columns import Columns, TableLike
+from jaxhq.data.panel import Estimates, Panel
 from jaxhq.deconvolution import UnitNoise, fit_law
 from jaxhq.deconvolution.single_units import GRID, UnitPosteriors, unit_posteriors
 from jaxhq.engine.compute import Compute

@@ -11,8 +11,7 @@ import click
 from jaxhq import __version__
 from jaxhq.advice import for_the_reader, on_the_command_line
 from jaxhq.cli.check import check
-from jaxhq.cli.commands import COMMANDS
-from jaxhq.cli.coverage_command import coverage
+from jaxhq.cli.commands import COMMANDS, coverage
 from jaxhq.cli.demo import demo
 from jaxhq.errors import InputError
 

@@ -78,8 +78,8 @@ def _versions() -> str:
 
 
 def _cpu_backend() -> str:
-    from jaxhq.engine.backend_choice import HOW_TO_BUILD
     from jaxhq.native import library
+    from jaxhq.native.native_backend import HOW_TO_BUILD
 
     if built := library.usable():
         return f"Back end on the CPU: native ({built[-1].instructions}); JAX for float32."

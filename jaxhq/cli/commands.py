@@ -1,10 +1,40 @@
-"""A subcommand for each estimator."""
+"""A subcommand for each estimator, and `jaxhq coverage`: from flags to a library call."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
 import click
 
 import jaxhq as hq
-from jaxhq.cli import inputs, options, outputs
-from jaxhq.cli.flags import Flags
+from jaxhq.cli import options, outputs
+from jaxhq.errors import InputError
+
+Record = TypeVar("Record")
+
+
+class Flags:
+    """What the user left out is not here, and so takes the library's default."""
+
+    def __init__(self, values: Mapping[str, object]) -> None:
+        self.given: dict[str, Any] = {
+            flag: value for flag, value in values.items() if value not in (None, ())
+        }
+
+    def take(self, kind: type[Record]) -> Record:
+        """Remove the flags that are arguments of the class `kind`, and make one of them."""
+        names = self.given.keys() & inspect.signature(kind).parameters.keys()
+        return kind(**{name: self.given.pop(name) for name in names})
+
+    def arguments(self) -> dict[str, Any]:
+        """All the flags that are left."""
+        stated = sorted(self.given.keys() & {"block", "common"})
+        if stated and "resampling" in self.given:
+            raise InputError(f"--resampling auto chooses --{stated[0]} itself. Leave one out.")
+        if stated:
+            self.given["resampling"] = self.take(hq.Resampling)
+        self.given["compute"] = self.take(hq.Compute)
+        return self.given
 
 
 def _subcommand(
@@ -17,8 +47,8 @@ def _subcommand(
 
     @click.command(name.replace("_", "-"), help=summary)
     @options.together(
-        inputs.options,
-        inputs.by if groups else options.together(),
+        options.source,
+        options.by if groups else options.together(),
         options.terms,
         *own,
         options.bootstrap,
@@ -26,8 +56,10 @@ def _subcommand(
         outputs.options if groups else outputs.plain_options,
     )
     def command(**values: object) -> None:
+        from jaxhq.cli.inputs import Inputs
+
         flags = Flags(values)
-        source, wanted = flags.take(inputs.Inputs), flags.take(outputs.Outputs)
+        source, wanted = flags.take(Inputs), flags.take(outputs.Outputs)
         other = flags.given.get("characteristics")
         files = [source.file, source.regressors, other, flags.given.get("checkpoint")]
         wanted.check(files, grouped=source.by is not None, bootstrap=flags.given.get("draws") != 0)
@@ -46,7 +78,7 @@ def _subcommand(
 
 # The options that quantiles, distribution and moments share.
 _OF_ESTIMATES = (
-    inputs.estimates,
+    options.estimates,
     options.design,
     options.auto,
     options.correction,
@@ -102,7 +134,7 @@ COMMANDS = [
         click.option("--characteristics", metavar="FILE", help="A table by unit, if not in FILE."),
         options.tau,
         outputs.spread,
-        inputs.estimates,
+        options.estimates,
         options.first_step,
         options.only_auto_resampling,
         options.resampling,
@@ -172,9 +204,75 @@ COMMANDS = [
         click.option(
             "--null", "hypothesis", type=float, help="The value that q tests. [default: 0]"
         ),
-        inputs.estimates,
+        options.estimates,
         options.only_auto_resampling,
         options.resampling,
         groups=False,
     ),
 ]
+
+
+_PLANTING = options.together(
+    click.option("--samples", type=int, help="Planted panels. [default: 200]"),
+    click.option(
+        "--law",
+        type=click.Choice(["normal", "skewed", "heavy"]),
+        help="Of the planted coefficients. [default: normal]",
+    ),
+    click.option(
+        "--signal-share",
+        type=float,
+        help="Their share in the estimates' variance. [default: the panel's own]",
+    ),
+)
+_CALL = options.together(
+    options.design, options.auto, options.correction, options.auto_resampling, options.resampling
+)
+
+
+class _QuantilesByDefault(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if args and args[0] not in (*self.commands, *ctx.help_option_names):
+            args = ["quantiles", *args]
+        return super().parse_args(ctx, args)
+
+
+@click.group(cls=_QuantilesByDefault)
+def coverage() -> None:
+    """Plant known coefficients on a panel, and report how often a call's intervals hold them.
+
+    Put `coverage` before the subcommand to be judged. With none, it is `quantiles`.
+
+    \b
+    jaxhq coverage quantiles growth.csv "gdp ~ capital" --unit country --time year --auto
+    """
+
+
+def _add_coverage(name: str, *own: options.Decorator) -> None:
+    @coverage.command(name, help=f"The coverage of `jaxhq {name}`, with 95% intervals.")
+    @options.together(options.source, _PLANTING, options.terms, *own, _CALL, options.bootstrap)
+    @outputs.out
+    def command(out: str | None, **values: object) -> None:
+        from jaxhq.cli.inputs import Inputs
+
+        flags = Flags(values)
+        source = flags.take(Inputs)
+        if out not in (None, "-"):
+            files = [file for file in (source.file, source.regressors) if file]
+            outputs.check_output(out, outputs.WRITERS, files)
+        arguments = flags.arguments()
+        arguments |= source.load()[0]
+        table = hq.coverage(getattr(hq, name), **arguments)
+        if out != "-":
+            planted = table.attrs
+            outputs.echo(
+                f"{planted['samples']:,} samples, with a {planted['law']} distribution planted.\n"
+            )
+            outputs.echo(table.to_string(index=False, float_format="{:.3g}".format))
+        if out is not None:
+            outputs.write_table(table, out)
+
+
+_add_coverage("quantiles", options.tau, options.method)
+_add_coverage("distribution", options.at)
+_add_coverage("moments")

@@ -1,72 +1,31 @@
-"""From a subcommand's files and flags to what an estimator takes."""
+"""From a subcommand's files and flags to what an estimator takes.
 
+It imports pandas, which evaluates the conditions of --where and --by, so only a command that runs
+may import it.
+"""
+
+import re
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
-import click
+import pandas as pd
 
 import jaxhq as hq
-from jaxhq.cli.options import together
-from jaxhq.cli.time_format import in_stated_format
-from jaxhq.errors import InputError, check_count
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from jaxhq.data.user_table import JoinedTable
+from jaxhq.data.columns import JoinedTable, find_column, same_but_for_case
+from jaxhq.data.periods import check_format, encode_periods, parse_periods, read_as
+from jaxhq.data.wide import (
+    holds_periods,
+    join_on_period,
+    long_from_wide,
+    without_row_numbers,
+    years_across,
+)
+from jaxhq.errors import InputError, check_count, counted, some, warn
+from jaxhq.io.missing_codes import MissingCodes
+from jaxhq.io.reader import read_with
+from jaxhq.io.tables import ReadOptions
 
 Model: TypeAlias = dict[str, object]  # an estimator's first arguments, by name
-
-options = together(
-    click.argument("file"),
-    click.argument("formula", required=False),
-    click.option(
-        "--unit", multiple=True, metavar="COL", help="The column of units; repeat it for several."
-    ),
-    click.option("--time", metavar="COL", help="The column of periods. [default: row order]"),
-    click.option(
-        "--time-format",
-        metavar="CODES",
-        help="How periods are spelled, as %d/%m/%Y, %b-%y or %Y%q. [default: found from the file]",
-    ),
-    click.option(
-        "--where", metavar="CONDITION", help='Use only the rows that meet it, as "year > 1990".'
-    ),
-    click.option("--min-periods", type=int, help="Leave out units with fewer complete rows."),
-    click.option("--weights", metavar="COL", help="The column of row weights."),
-    click.option(
-        "--wide",
-        type=click.Choice(["units", "periods"]),
-        help="FILE has a column for each of these. Its cells are called `value`. Periods "
-        "across the top are called `period`.",
-    ),
-    click.option(
-        "--regressors",
-        metavar="FILE",
-        help="A second file with a row for each period, as factors have.",
-    ),
-    click.option(
-        "--na-values", multiple=True, metavar="CODES", help="Codes for missing, as -99.99,-999."
-    ),
-    click.option(
-        "--table", metavar="NAME", help="The table, sheet or zip member, by number or name."
-    ),
-    click.option("--names", metavar="A,B,...", help="Names for the columns."),
-    click.option("--sep", help="The separator. [default: found from the file]"),
-    click.option("--decimal", help="The decimal mark. [default: found from the file]"),
-    click.option("--encoding", help="The encoding. [default: found from the file]"),
-)
-by = click.option(
-    "--by",
-    metavar="COL|CONDITION",
-    help='Fit groups of units or of periods. A condition such as "year > 1990" makes two.',
-)
-estimates = together(
-    click.option(
-        "--estimates", metavar="COLS", help="In place of FORMULA: columns of unit estimates."
-    ),
-    click.option("--std-errors", metavar="COLS", help="The columns of their standard errors."),
-)
 
 
 @dataclass(frozen=True)
@@ -93,7 +52,7 @@ class Inputs:
     estimates: str | None = None
     std_errors: str | None = None
 
-    def load(self) -> tuple[Model, "pd.DataFrame"]:
+    def load(self) -> tuple[Model, pd.DataFrame]:
         """The arguments that give an estimator its model, and the table that it came from."""
         if self.min_periods is not None:
             check_count("--min-periods", self.min_periods, 1)
@@ -108,18 +67,14 @@ class Inputs:
             )
         return self._from_long(self.formula)
 
-    def read_other(self, path: str) -> "pd.DataFrame":
+    def read_other(self, path: str) -> pd.DataFrame:
         """A second file, which shares only the codes for missing values with the first."""
         return hq.read(path, na_values=self._codes())
 
     def _codes(self) -> list[str] | None:
         return [code for codes in self.na_values for code in codes.split(",")] or None
 
-    def _read(self) -> "pd.DataFrame":
-        from jaxhq.io.missing_codes import MissingCodes
-        from jaxhq.io.read_options import ReadOptions
-        from jaxhq.io.reader import read_with
-
+    def _read(self) -> pd.DataFrame:
         keys = [name for given in (*self.unit, self.by or "") for name in (given, *_listed(given))]
         names = _listed(self.names) if self.names else None
         codes = MissingCodes(self._codes(), keys)
@@ -127,14 +82,12 @@ class Inputs:
         table = int(self.table) if self.table and self.table.isdecimal() else self.table
         return read_with(self.file, options, table)
 
-    def _units(self, data: "pd.DataFrame") -> list[str]:
+    def _units(self, data: pd.DataFrame) -> list[str]:
         return [name for given in self.unit for name in _columns(data, given)]
 
     def _panel(
-        self, formula: str, data: "pd.DataFrame | JoinedTable", unit: list[str], time: str | None
+        self, formula: str, data: pd.DataFrame | JoinedTable, unit: list[str], time: str | None
     ) -> Model:
-        from jaxhq.data.user_table import JoinedTable
-
         if isinstance(data, JoinedTable):
             rows, by = self._under_conditions(data.frame, time)
             data = replace(data, frame=rows)
@@ -144,22 +97,17 @@ class Inputs:
         return model | {"weights": self.weights, "min_periods": self.min_periods, "by": by}
 
     def _under_conditions(
-        self, rows: "pd.DataFrame", time: str | None
-    ) -> tuple["pd.DataFrame", str | None]:
+        self, rows: pd.DataFrame, time: str | None
+    ) -> tuple[pd.DataFrame, str | None]:
         """The rows that meet --where, and the column that holds their groups."""
-        from jaxhq.cli import conditions
-
         if self.where is not None:
-            rows = conditions.rows_where(self.where, rows, time)
-        if self.by is not None and conditions.is_condition(self.by, rows):
-            return conditions.with_groups(self.by, rows, time)
+            rows = rows_where(self.where, rows, time)
+        if self.by is not None and is_condition(self.by, rows):
+            return with_groups(self.by, rows, time)
         return rows, self.by
 
-    def _by_period(self, data: "pd.DataFrame", strict: bool) -> "pd.DataFrame":
+    def _by_period(self, data: pd.DataFrame, strict: bool) -> pd.DataFrame:
         """Indexed by --time, or else by the first column. If `strict`, --time must be there."""
-        from jaxhq.data.by_period import holds_periods, without_row_numbers
-        from jaxhq.data.user_table import same_but_for_case
-
         if self.time is not None and (strict or same_but_for_case(self.time, data.columns)):
             name = _columns(data, self.time)[0]
             return without_row_numbers(data.set_index(name))
@@ -167,14 +115,12 @@ class Inputs:
             data = without_row_numbers(data)
         return data.set_index(data.columns[0])
 
-    def _factors(self) -> "pd.DataFrame | None":
+    def _factors(self) -> pd.DataFrame | None:
         if not self.regressors:
             return None
         return self._by_period(self.read_other(self.regressors), strict=False)
 
-    def _from_long(self, formula: str) -> tuple[Model, "pd.DataFrame"]:
-        from jaxhq.data.joining import join_on_period
-
+    def _from_long(self, formula: str) -> tuple[Model, pd.DataFrame]:
         data, factors = self._read(), self._factors()
         unit, time = self._units(data), self.time
         if time is None:
@@ -189,9 +135,7 @@ class Inputs:
         joined = data if factors is None else join_on_period(data, unit, time, factors)
         return self._panel(formula, joined, unit, time), data
 
-    def _from_wide(self) -> tuple[Model, "pd.DataFrame"]:
-        from jaxhq.data.wide import long_from_wide, years_across
-
+    def _from_wide(self) -> tuple[Model, pd.DataFrame]:
         if bool(self.unit) != (self.wide == "periods"):
             raise InputError(
                 "--wide periods needs --unit, the column of units. With a column for each unit, "
@@ -209,14 +153,14 @@ class Inputs:
         *unit, time = long.frame.columns[: outcomes.columns.nlevels + 1]
         return self._panel(self._wide_formula(factors), long, unit, time), data
 
-    def _wide_formula(self, factors: "pd.DataFrame | None") -> str:
+    def _wide_formula(self, factors: pd.DataFrame | None) -> str:
         """By default the outcome is `value`, and the regressors are all of the factors."""
         every = [] if factors is None else [f"`{name}`" for name in factors.columns]
         formula = self.formula or " + ".join(every) or "1"
         left, _, right = formula.rpartition("~")
         return f"{left.strip() or 'value'} ~ {right}"
 
-    def _from_estimates(self) -> tuple[Model, "pd.DataFrame"]:
+    def _from_estimates(self) -> tuple[Model, pd.DataFrame]:
         if not (self.estimates and self.std_errors):
             raise InputError("--estimates and --std-errors go together. Give both.")
         of_periods = (self.time, self.time_format, self.wide, self.regressors, self.min_periods)
@@ -241,10 +185,110 @@ def _listed(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
-def _columns(data: "pd.DataFrame", text: str) -> list[str]:
+def _columns(data: pd.DataFrame, text: str) -> list[str]:
     """The column called `text`, or else those that it lists."""
-    from jaxhq.data.user_table import find_column, same_but_for_case
-
     known = list(data.columns)
     names = [text] if same_but_for_case(text, known) else _listed(text)
     return [find_column(name, known) for name in names]
+
+
+def in_stated_format(
+    spelling: str | None,
+    periods: pd.Series | pd.Index,
+    factors: pd.DataFrame | None,
+    *,
+    partly: bool = False,
+) -> tuple[pd.Series | pd.Index, pd.DataFrame | None]:
+    """The main file's `periods`, and any `factors`. Each is respelled if all its labels fit.
+
+    Among the names of columns only some are periods, so those need fit only `partly`.
+    """
+    if spelling is None:
+        return periods, factors
+    check_format(spelling)
+
+    def read(values: pd.Series | pd.Index) -> dict[object, object]:
+        return {label: read_as(label, spelling) for label in encode_periods(values, "time").labels}
+
+    own = read(periods)
+    unread = [label for label, period in own.items() if period is None]
+    fits = len(unread) < len(own) if partly else not unread
+    if factors is not None and None not in (theirs := read(factors.index)).values():
+        factors = factors.set_axis(factors.index.map(theirs.get))
+    elif not fits:
+        raise InputError(
+            f"--time-format {spelling} does not fit the periods {some(unread, 3)}. Its codes are "
+            "%Y and %y for the year, %m and %b for the month, %d for the day, %q for the quarter "
+            "and %h for the half."
+        )
+    if not fits:
+        return periods, factors
+    return periods.map(lambda label: own.get(label) or label), factors
+
+
+_QUOTED = r"'[^']*'|\"[^\"]*\""
+_EXAMPLES = """as in "year > 1990" or "`Country Name` not in ['World', 'Euro area']\""""
+
+
+def is_condition(text: str, rows: pd.DataFrame) -> bool:
+    """Whether `text` compares something, and is not the name of a column."""
+    named = same_but_for_case(text, map(str, rows.columns))
+    return named is None and bool(re.search(r"[<>=]|\bin\b|\.str\.", text))
+
+
+def rows_where(condition: str, rows: pd.DataFrame, time: str | None) -> pd.DataFrame:
+    met = _evaluate("--where", condition, rows, time)
+    if unknown := int(met.isna().sum()):
+        warn(f"Left out {counted(unknown, 'row')} with a missing value in a column of --where.")
+    if not met.any():
+        raise InputError(f"No row meets --where {condition!r}. Check its values and their case.")
+    return rows[met.fillna(False).to_numpy(bool)]
+
+
+def with_groups(condition: str, rows: pd.DataFrame, time: str | None) -> tuple[pd.DataFrame, str]:
+    """With a new column of groups, and its name. The rows that fail the condition come first."""
+    codes = _evaluate("--by", condition, rows, time).astype("Int8").fillna(-1).to_numpy(int)
+    groups = pd.Categorical.from_codes(codes, [f"not ({condition})", condition], ordered=True)
+    name = "subsample"
+    while name in rows:
+        name += "_"
+    return rows.assign(**{name: groups}), name
+
+
+def _evaluate(flag: str, condition: str, rows: pd.DataFrame, time: str | None) -> pd.Series:
+    """True or False for each row, or missing where a column that it names is."""
+    names = [str(name) for name in rows.columns]
+    unquoted = re.sub(_QUOTED, "", condition)
+    words = {first or second for first, second in re.findall(r"`([^`]*)`|(\w+)", unquoted)}
+    used = rows.set_axis(names, axis=1).loc[:, [name in words for name in names]]
+    time = time and same_but_for_case(time, used.columns)
+    if time and pd.api.types.is_string_dtype(used[time].dropna()):  # text has the wrong order
+        labels = pd.Index(used[time].dropna().unique())
+        periods = pd.Series(parse_periods(labels, time), labels)
+        used = used.assign(**{time: used[time].map(periods)})
+    try:
+        met = used.eval(condition, engine="python", local_dict={}, global_dict={})
+    except Exception as error:  # pandas raises many kinds
+        raise InputError(
+            f"{flag} {condition!r} cannot be evaluated: {error}. Write a condition on the columns "
+            f"{some(names, 12)}, {_EXAMPLES}."
+        ) from None
+    if not (isinstance(met, pd.Series) and pd.api.types.is_bool_dtype(met)):
+        raise InputError(
+            f"{flag} {condition!r} must be true or false for each row, {_EXAMPLES}. To test for "
+            "equality, write ==."
+        )
+    _warn_of_absent_labels(flag, condition, used)
+    if re.search(r"\.(isna|notna|isnull|notnull)\(", condition):
+        return met.astype("boolean")
+    return met.astype("boolean").mask(used.isna().any(axis=1))
+
+
+def _warn_of_absent_labels(flag: str, condition: str, used: pd.DataFrame) -> None:
+    """A misspelt name in a list of units to leave out would otherwise stay in, unseen."""
+    dated = any(kind.kind == "M" or isinstance(kind, pd.PeriodDtype) for kind in used.dtypes)
+    if dated or ".str." in condition:  # then what is quoted need not be a label
+        return
+    quoted = {text[1:-1] for text in re.findall(_QUOTED, condition)}
+    if absent := sorted(quoted.difference(*(own.unique() for _, own in used.items()))):
+        warn(f"{flag} names {some(absent)}, which no row has. Check the spelling.")

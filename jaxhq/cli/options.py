@@ -204,3 +204,59 @@ bootstrap = together(
     ),
     click.option("--progress/--no-progress", default=None, help="[default: on long runs]"),
 )
+
+
+source = together(
+    click.argument("file"),
+    click.argument("formula", required=False),
+    click.option(
+        "--unit", multiple=True, metavar="COL", help="The column of units; repeat it for several."
+    ),
+    click.option("--time", metavar="COL", help="The column of periods. [default: row order]"),
+    click.option(
+        "--time-format",
+        metavar="CODES",
+        help="How periods are spelled, as %d/%m/%Y, %b-%y or %Y%q. [default: found from the file]",
+    ),
+    click.option(
+        "--where", metavar="CONDITION", help='Use only the rows that meet it, as "year > 1990".'
+    ),
+    click.option("--min-periods", type=int, help="Leave out units with fewer complete rows."),
+    click.option("--weights", metavar="COL", help="The column of row weights."),
+    click.option(
+        "--wide",
+        type=click.Choice(["units", "periods"]),
+        help="FILE has a column for each of these. Its cells are called `value`. Periods "
+        "across the top are called `period`.",
+    ),
+    click.option(
+        "--regressors",
+        metavar="FILE",
+        help="A second file with a row for each period, as factors have.",
+    ),
+    click.option(
+        "--na-values", multiple=True, metavar="CODES", help="Codes for missing, as -99.99,-999."
+    ),
+    click.option(
+        "--table", metavar="NAME", help="The table, sheet or zip member, by number or name."
+    ),
+    click.option("--names", metavar="A,B,...", help="Names for the columns."),
+    click.option("--sep", help="The separator. [default: found from the file]"),
+    click.option("--decimal", help="The decimal mark. [default: found from the file]"),
+    click.option("--encoding", help="The encoding. [default: found from the file]"),
+)
+
+
+by = click.option(
+    "--by",
+    metavar="COL|CONDITION",
+    help='Fit groups of units or of periods. A condition such as "year > 1990" makes two.',
+)
+
+
+estimates = together(
+    click.option(
+        "--estimates", metavar="COLS", help="In place of FORMULA: columns of unit estimates."
+    ),
+    click.option("--std-errors", metavar="COLS", help="The columns of their standard errors."),
+)

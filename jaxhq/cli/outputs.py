@@ -1,18 +1,20 @@
-"""From a result to the terminal and to files."""
+"""From a result to the terminal and to files, each in the format of its suffix."""
 
+import json
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from math import inf
 from pathlib import Path
-from typing import TYPE_CHECKING, TypedDict, cast
+from typing import TYPE_CHECKING, BinaryIO, TypedDict, cast
 
 import click
 
 import jaxhq as hq
 from jaxhq.cli.options import NumberList, together
-from jaxhq.cli.table_writers import WRITERS
-from jaxhq.errors import InputError
-from jaxhq.writing import check_destination, written_whole
+from jaxhq.errors import InputError, some, warn
+from jaxhq.io.writing import check_destination, written_whole
+from jaxhq.results import markup
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,6 +22,80 @@ if TYPE_CHECKING:
 
     from jaxhq.results.ranks import RankResult
     from jaxhq.results.result import Result
+
+
+def _csv(table: "pd.DataFrame", file: BinaryIO) -> None:
+    table = table.copy()
+    for name in _label_columns(table):
+        labels = table[name].astype(str)
+        if (formula := labels.str.match(r"[=@]|[-+][^\d.]")).any():
+            warn(
+                f"A spreadsheet would run {some(labels[formula].unique())} as a formula, so the "
+                "CSV file has an apostrophe in front. Other formats keep labels as they are."
+            )
+            table[name] = labels.mask(formula, "'" + labels)
+    file.write(table.to_csv(index=False, lineterminator="\n").encode())
+
+
+def _excel(table: "pd.DataFrame", file: BinaryIO) -> None:
+    from openpyxl import Workbook
+    from openpyxl.utils.exceptions import IllegalCharacterError
+
+    if len(table) >= 2**20:
+        raise InputError(f"Excel cannot hold {len(table):,} rows. Write .csv or .parquet.")
+    book = Workbook()
+    try:
+        for row in (list(table.columns), *_plain_rows(table)):
+            book.active.append(row)
+    except IllegalCharacterError:
+        raise InputError("Excel cannot hold a label's control characters. Write .csv.") from None
+    for row in book.active.iter_rows():
+        for cell in row:
+            if isinstance(cell.value, str):
+                cell.data_type = "s"  # else a leading "=" makes a formula
+    book.save(file)
+
+
+def _json(table: "pd.DataFrame", file: BinaryIO) -> None:
+    # pandas would round to fifteen decimals.
+    rows = (dict(zip(table.columns, row, strict=True)) for row in _plain_rows(table))
+    file.write(("[" + ",\n ".join(json.dumps(row, default=str) for row in rows) + "]\n").encode())
+
+
+def _plain_rows(table: "pd.DataFrame") -> list[list[object]]:
+    """Neither Excel nor JSON has an infinity or a tuple, so those become text."""
+    rows = table.astype(object).where(table.notna(), None).to_numpy().tolist()
+    return [
+        [str(c) if isinstance(c, tuple) or c in (inf, -inf) else c for c in row] for row in rows
+    ]
+
+
+def _label_columns(table: "pd.DataFrame") -> list[str]:
+    return [name for name, dtype in table.dtypes.items() if dtype.kind not in "iuf"]
+
+
+def _typeset(write: Callable[[markup.Table], str]) -> Callable[["pd.DataFrame", BinaryIO], None]:
+    def typeset(table: "pd.DataFrame", file: BinaryIO) -> None:
+        cells = [
+            [f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row]
+            for row in table.itertuples(index=False)
+        ]
+        labels = _label_columns(table)
+        text = write(markup.Table(list(table.columns), cells, [name in labels for name in table]))
+        file.write(f"{text}\n".encode())
+
+    return typeset
+
+
+WRITERS: dict[str, Callable[["pd.DataFrame", BinaryIO], None]] = {
+    ".csv": _csv,
+    ".xlsx": _excel,
+    ".parquet": lambda table, file: table.to_parquet(file, index=False),
+    ".json": _json,
+    ".tex": _typeset(markup.as_latex),
+    ".md": _typeset(markup.as_markdown),
+}
+
 
 FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg")
 REPORTS = {".tex": "as_latex", ".html": "as_html", ".md": "as_markdown", ".txt": "as_text"}
@@ -122,7 +198,7 @@ class Outputs:
 
     def check(self, files: Iterable[str | None], *, grouped: bool, bootstrap: bool) -> None:
         """Refuse a bad request before any work is done. No output may replace one of `files`."""
-        from jaxhq.results.intervals import check_request
+        from jaxhq.results.inference import check_request
 
         check_request(self.level, self.interval, self.uniform, self.null, bootstrap)
         self._check_contrasts(grouped, bootstrap)
@@ -176,8 +252,6 @@ class Outputs:
         if self.sets is not None:  # a flag that only rank-coefficients has
             write_table(cast("RankResult", fit).confidence_sets(self.level), self.sets)
         if self.units is not None:
-            from jaxhq.cli.unit_table import unit_table
-
             write_table(unit_table(fit), self.units)
         if self.spread is not None:
             fit = fit.spread(*self.spread)
@@ -254,3 +328,39 @@ def without_windows() -> None:
 def save_figure(figure: "Figure", path: str) -> None:
     with written_whole(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=300)
+
+
+def unit_table(fit: "Result") -> "pd.DataFrame":
+    """A row a unit: its labels, each term's estimate and standard error, and any `reason`."""
+    import pandas as pd
+
+    from jaxhq.results.result import FixedEffectsResult
+
+    estimates, errors = fit.unit_estimates, fit.unit_std_errors
+    if isinstance(fit, FixedEffectsResult):
+        numbers = [fit.effects.rename(columns=lambda tau: f"effect_{tau:g}")]
+    else:
+        numbers = [
+            column
+            for term in estimates
+            for column in (estimates[term], errors[term].rename(f"{term}_std_error"))
+        ]
+    dropped = fit.dropped
+    lost = [
+        (*row[:-2], *(row[-2] if isinstance(row[-2], tuple) else [row[-2]]))
+        for row in dropped.itertuples(index=False)
+    ]
+    labels = pd.concat(
+        [
+            estimates.index.to_frame(index=False).set_axis(range(estimates.index.nlevels), axis=1),
+            *([pd.DataFrame(lost)] if lost else []),
+        ],
+        ignore_index=True,
+    )
+    names = ["unit" if name is None else str(name) for name in estimates.index.names]
+    reasons = pd.Series([""] * len(estimates) + list(dropped["reason"]), name="reason")
+    columns = [labels.set_axis(names, axis=1), *(own.reset_index(drop=True) for own in numbers)]
+    table = pd.concat([*columns, reasons], axis=1)
+    # A term may be called as a label is. Then the later name gets a number.
+    again = table.columns.to_series().groupby(level=0).cumcount()
+    return table.set_axis([f"{name}.{n}" if n else name for name, n in again.items()], axis=1)

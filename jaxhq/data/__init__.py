@@ -1,1 +1,1 @@
-"""Reading, formulas and checks, ending in a `Panel`. Nothing here imports JAX."""
+"""From tables, arrays and formulas to a checked `Panel`. Nothing here imports JAX."""

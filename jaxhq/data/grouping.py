@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxhq.advice import either
+from jaxhq.data.columns import Coded, by_label, encode
 from jaxhq.data.contents import EstimatesData, PanelData
 from jaxhq.data.digest import digest
-from jaxhq.data.labels import Coded, by_label, encode
 from jaxhq.data.long_table import LongTable
 from jaxhq.data.rows import Rows
 from jaxhq.errors import InputError, about, counted, some, warn

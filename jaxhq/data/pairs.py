@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxhq.data.calendar import Calendar
 from jaxhq.data.contents import PanelData
-from jaxhq.data.periods.calendar import Calendar
 from jaxhq.data.rows import Rows
 
 

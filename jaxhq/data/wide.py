@@ -1,27 +1,39 @@
-"""Rows from wide tables: periods by units, with periods by regressors."""
+"""Tables with a row for each period: outcomes with a column a unit, and shared regressors.
 
+Regressors are matched to the outcomes by period. Row numbers never pass for periods or for data.
+"""
+
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxhq.advice import either
-from jaxhq.data.arrays import refuse_infinite
-from jaxhq.data.by_period import are_row_numbers, by_period
-from jaxhq.data.column_types import read_numbers
-from jaxhq.data.formulas.evaluator import Evaluator
-from jaxhq.data.formulas.formula import Formula, parse
-from jaxhq.data.formulas.model_matrix import model_matrix
-from jaxhq.data.input_types import Columns, TableLike, WideTable
-from jaxhq.data.joining import take_rows
-from jaxhq.data.keys import Keys, combine_units, drop_missing, unit_names
-from jaxhq.data.labels import as_text, encode
-from jaxhq.data.periods.calendar import Calendar
-from jaxhq.data.periods.matching import Match, match_periods
-from jaxhq.data.periods.parsing import names_a_period, parse_periods
+from jaxhq.data.calendar import SPANS, Calendar
+from jaxhq.data.columns import (
+    Columns,
+    JoinedTable,
+    TableLike,
+    UserTable,
+    WideTable,
+    as_text,
+    encode,
+    find_column,
+    read_numbers,
+    refuse_infinite,
+)
+from jaxhq.data.formula import Formula, parse
+from jaxhq.data.long_table import Keys, combine_units, drop_missing, read_keys, unit_names
+from jaxhq.data.model_matrix import Evaluator, model_matrix
+from jaxhq.data.periods import by_time, encode_periods, names_a_period, parse_periods
 from jaxhq.data.rows import Rows
-from jaxhq.data.user_table import JoinedTable, UserTable, find_column
 from jaxhq.errors import InputError, some, warn
+
+
+class Match(NamedTuple):
+    rows: np.ndarray  # (C,) of the regressors, for each period of the outcomes; -1 for none
+    note: str  # for the summary
 
 
 class _Outcomes(NamedTuple):
@@ -151,7 +163,7 @@ def _numbers(frame: pd.DataFrame) -> np.ndarray:
     """Every cell as a float. Text columns are read together, for one warning in all."""
     numeric = np.array([dtype.kind in "biuf" for dtype in frame.dtypes])
     if numeric.all():
-        return np.asarray(frame.to_numpy(np.float64, na_value=np.nan))
+        return frame.to_numpy(np.float64, na_value=np.nan)
     values = np.empty(frame.shape)
     values[:, numeric] = frame.iloc[:, numeric].to_numpy(np.float64, na_value=np.nan)
     text = frame.iloc[:, ~numeric]
@@ -166,3 +178,201 @@ def _numbers(frame: pd.DataFrame) -> np.ndarray:
     assert numbers is not None
     values[:, ~numeric] = numbers.reshape(text.shape)
     return values
+
+
+def join_on_period(
+    long: pd.DataFrame, unit: Columns, time: str, regressors: pd.DataFrame
+) -> JoinedTable:
+    keys, regressors = read_keys(UserTable(long), unit, time), by_period(regressors, "regressors")
+    observed = np.ones(len(keys.periods), bool)
+    match = match_periods(keys.calendar, Calendar(regressors.index), observed)
+    rows = np.full(len(long), -1)
+    rows[keys.rows] = match.rows[keys.period]
+    both = pd.concat([long.reset_index(drop=True), take_rows(regressors, rows)], axis=1)
+    return JoinedTable(both, match.note)
+
+
+def take_rows(frame: pd.DataFrame, places: np.ndarray) -> pd.DataFrame:
+    """The rows at these places, with a blank row for a place of -1."""
+    return frame.reset_index(drop=True).reindex(places).reset_index(drop=True)
+
+
+_TIME_NAMES = ("date", "time", "period", "year", "quarter", "month", "week", "yyyymm")
+# What `hq.read`, pandas and R call a first column that has no name.
+_NO_NAME = re.compile(r"|column1|unnamed: 0(\.\d+)?|x|\.\.\.1|index|row\.?names|#", re.IGNORECASE)
+LEAST_ROWS = 4  # from which a column's look tells what it is
+
+
+def by_period(frame: WideTable, what: str) -> pd.DataFrame:
+    """A table with its index read as periods, in time order. `what` is "outcomes" or another."""
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame("x" if frame.name is None else frame.name)
+    if not isinstance(frame, pd.DataFrame) or isinstance(frame.index, pd.MultiIndex):
+        raise InputError(
+            f"{what} must be a pandas DataFrame with the periods as its index, in one level. "
+            "Use from_frame for long data, and from_arrays for arrays."
+        )
+    if not frame.empty:
+        _refuse_periods_among_columns(frame, what)
+    if what == "outcomes":
+        frame = without_row_numbers(frame)
+    if frame.empty:
+        raise InputError(f"{what} has no rows or no columns.")
+    name = f"the index of {what}" if frame.index.name is None else str(frame.index.name)
+    (coded,), kept = drop_missing([encode_periods(frame.index, name)], [f"period in {what}"])
+    codes, periods = by_time(coded, name, frame.index.dtype)
+    if len(periods) < len(codes):
+        raise InputError(
+            f"Some periods of {what} are repeated: {some(periods[np.bincount(codes) > 1])}. "
+            "Keep one row for each."
+        )
+    order = np.argsort(codes)
+    periods = periods.rename("period" if frame.index.name is None else frame.index.name)
+    return frame.iloc[order if kept is None else kept[order]].set_axis(periods)
+
+
+def are_row_numbers(values: pd.Index | pd.Series) -> bool:
+    """Whether they have no name of their own, and count up from a small number."""
+    if not _NO_NAME.fullmatch("" if values.name is None else str(values.name)):
+        return False
+    if not isinstance(values.dtype, np.dtype) or values.dtype.kind != "i" or not len(values):
+        return False
+    return bool(values.is_unique and values.min() >= 0 and values.min() < 1000)
+
+
+def without_row_numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without a first column of them, as R and pandas write it."""
+    first = frame.iloc[:, 0] if frame.shape[1] > 1 and len(frame) >= LEAST_ROWS else None
+    if first is None or not are_row_numbers(first) or np.median(np.diff(first)) != 1:
+        return frame
+    warn(f"The first column, {first.name!r}, holds row numbers, and is not used.")
+    return frame.iloc[:, 1:]
+
+
+def holds_periods(column: pd.Series) -> bool:
+    """Whether a column holds dates, or codes such as 200101 or 2001 that run in order."""
+    kind = column.dtype.kind
+    if kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
+        return True
+    values = column.iloc[:200].dropna()
+    if kind == "b" or len(values) < LEAST_ROWS or not values.is_unique:
+        return False
+    if kind in "iuf" and not 1500 <= values.min() <= values.max() < 22_000_000:
+        return False
+    try:
+        times = parse_periods(pd.Index(values), "")
+    except InputError as error:
+        return "ambiguous" in str(error)
+    if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
+        if not (times.is_monotonic_increasing or times.is_monotonic_decreasing):
+            return False
+        calendar = Calendar(times.sort_values())
+        years = times.dtype.kind == "i" and times.min() >= 1500 and times.max() < 2200
+        if not years and calendar.times.dtype.kind in "if":
+            return False
+        return calendar.steps is not None and bool(np.mean(calendar.steps == 1) > 0.8)
+    return True
+
+
+def _refuse_periods_among_columns(frame: pd.DataFrame, what: str) -> None:
+    """A regressor may be a year, but only beside an index that holds the periods."""
+    numbered = are_row_numbers(frame.index)
+    if not numbered and what != "outcomes":
+        return
+    # Fractions are data, and a million columns of them take long to look at.
+    top = frame.iloc[0].to_numpy()
+    suspects = np.arange(len(top)) if top.dtype.kind != "f" else np.flatnonzero(top >= 1500)
+    for place in dict.fromkeys([0, *suspects[:2000]]):
+        column = frame.iloc[:, place]
+        if numbered and (str(column.name).strip().lower() in _TIME_NAMES or holds_periods(column)):
+            cure = either(
+                f"Make the periods the index: {what}.set_index({column.name!r}).",
+                f"Name the periods with --time {column.name!r}, or put them in the first column.",
+            )
+            raise InputError(
+                f"{what} has the column {column.name!r}, and row numbers for an index. {cure}"
+            )
+        if holds_periods(column):
+            cure = either("make it the index", f"name it with --time {column.name!r}")
+            raise InputError(
+                f"The column {column.name!r} of {what} holds periods, and would be read as a unit. "
+                f"If they are those of all the series, {cure}. If each series has a date column of "
+                "its own, stack them into a long table with a unit, a period and a value in each "
+                "row."
+            )
+
+
+def match_periods(outcomes: Calendar, regressors: Calendar, observed: np.ndarray) -> Match:
+    """`observed` (C,) marks the periods in which some unit has an outcome."""
+    periods, others = outcomes.labels, regressors.labels
+    spans = (
+        f"The outcomes run from {periods[0]} to {periods[-1]}, and the regressors from "
+        f"{others[0]} to {others[-1]}."
+    )
+    cure = either(
+        'Index both alike; for monthly dates, use .to_period("M") on each.',
+        "Check that --time names the periods, or give their spelling with --time-format.",
+    )
+    ours, theirs = _comparable(outcomes, regressors)
+    if ours.has_duplicates or theirs.has_duplicates:
+        raise InputError(f"The outcomes and regressors differ in frequency. {spans} {cure}")
+    matched = theirs.get_indexer(ours)
+    if not (matched[observed] >= 0).any():
+        raise InputError(f"The outcomes and regressors have no period in common. {spans} {cure}")
+    if len(lost := periods[(matched < 0) & observed]):
+        warn(
+            f"Left out {len(lost):,} of the {len(periods):,} periods of the outcomes, which the "
+            f"regressors do not have: {some(lost)}. {spans}"
+        )
+    # A longer history of factors is ordinary, but rows in between hint at another frequency.
+    found = matched[matched >= 0]
+    if len(between := others[np.setdiff1d(np.arange(found.min(), found.max()), found)]):
+        warn(
+            f"The regressors have periods between those of the outcomes, {len(between):,} in all, "
+            f"which are not used: {some(between)}. Check that both have the same frequency."
+        )
+    return Match(matched, f"{len(found):,} of {len(periods):,} are matched to the regressors")
+
+
+def _comparable(one: Calendar, other: Calendar) -> tuple[pd.Index, pd.Index]:
+    """Both tables' periods, spelled alike."""
+    if one.labels.dtype == other.labels.dtype and one.labels.isin(other.labels).all():
+        return one.labels, other.labels
+    both = [_times(one), _times(other)]
+    stated = [times.freq for times in both if isinstance(times, pd.PeriodIndex)]
+    if stated and all(isinstance(times, pd.PeriodIndex | pd.DatetimeIndex) for times in both):
+        span = max(stated, key=_length)
+    elif one.dates is not None and other.dates is not None:
+        span = max(_own_span(one), _own_span(other), key=(*SPANS, None).index)
+    else:
+        return one.labels, other.labels
+    if span is None:  # several periods a day
+        same_clock = one.times.dtype == other.times.dtype
+        return (one.times, other.times) if same_clock else (both[0], both[1])
+    ours, theirs = (
+        t.asfreq(span) if isinstance(t, pd.PeriodIndex) else t.to_period(span) for t in both
+    )
+    return ours, theirs
+
+
+def _times(calendar: Calendar) -> pd.Index:
+    """Dates with no zone, or pandas Periods, where the periods spell those."""
+    times = calendar.times
+    if times.dtype.kind == "i" and times.min() >= 1000 and times.max() < 3000:
+        return pd.PeriodIndex.from_ordinals(times.to_numpy() - 1970, freq="Y")
+    return times if calendar.dates is None else calendar.dates
+
+
+def _length(span: pd.DateOffset) -> pd.Timedelta:
+    period = pd.Period("2001-01-01", span)
+    return period.end_time - period.start_time
+
+
+def _own_span(calendar: Calendar) -> str | None:
+    """The longest of which each date has one to itself. A month's date may be any of its days."""
+    assert calendar.dates is not None
+    for span in SPANS:
+        spans = calendar.dates.to_period(span) if span == "M" else calendar.as_spans(span)
+        if spans is not None and not spans.has_duplicates and len(spans) > 2:
+            return span
+    return None

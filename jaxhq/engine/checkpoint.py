@@ -12,9 +12,9 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from jaxhq.archive import read_archive, write_archive
 from jaxhq.errors import InputError
-from jaxhq.writing import FilePath, check_destination, remove_partial_files
+from jaxhq.io.archive import read_archive, write_archive
+from jaxhq.io.writing import FilePath, check_destination, remove_partial_files
 
 VERSION = 1
 # A write follows the last after a tenth of the time so far, within these bounds in seconds; but

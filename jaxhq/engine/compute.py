@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxhq.errors import InputError, check_choice
-from jaxhq.writing import FilePath
+from jaxhq.io.writing import FilePath
 
 if TYPE_CHECKING:  # that module imports JAX, which a Compute does not need
     from jaxhq.engine.precision import Device

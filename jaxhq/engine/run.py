@@ -13,11 +13,9 @@ import numpy as np
 from jaxhq import forking
 from jaxhq.engine import devices, team, threads
 from jaxhq.engine.accelerator import AcceleratorRunner
-from jaxhq.engine.backend_choice import choose_backend
 from jaxhq.engine.checkpoint import Checkpoint, Stage, as_json
-from jaxhq.engine.compiling import compiled
 from jaxhq.engine.compute import Compute, parse_bytes
-from jaxhq.engine.host import HostRunner
+from jaxhq.engine.host import HostRunner, compiled
 from jaxhq.engine.passes import Passes
 from jaxhq.engine.precision import HOST, own_settings
 from jaxhq.engine.progress import progress_bar
@@ -25,7 +23,7 @@ from jaxhq.engine.task import Batch, Named, Outcome, Runner, Task
 from jaxhq.errors import InputError, check_count
 from jaxhq.kernels.random import seed_key
 from jaxhq.limits import require_memory
-from jaxhq.native.native_backend import NativeBackend
+from jaxhq.native.native_backend import NativeBackend, choose_backend
 
 MOST_SPARE = 250_000_000
 

@@ -7,7 +7,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from functools import cache
 from typing import TypeVar
 
-from jaxhq import control_groups
+from jaxhq.limits import cpu_quota
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -17,7 +17,7 @@ _NAME = "jaxhq-worker"
 
 def cores() -> int:
     """The cores that this process may use, and keep busy within any quota."""
-    return int(max(1, min(_visible_cores(), control_groups.cpu_quota())))
+    return int(max(1, min(_visible_cores(), cpu_quota())))
 
 
 def _visible_cores() -> int:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhq.data.arrays import term_names
 from jaxhq.data.contents import PanelData
 from jaxhq.data.layout import Group
+from jaxhq.data.panel import term_names
 from jaxhq.engine.run import Engine
 from jaxhq.engine.tiles import even_split
 from jaxhq.errors import InputError

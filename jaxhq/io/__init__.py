@@ -1,5 +1,1 @@
-"""Files as people save them, read into a DataFrame."""
-
-from jaxhq.io.reader import read
-
-__all__ = ["read"]
+"""Files in and out. Nothing is imported here, so that `writing` and `archive` load no pandas."""

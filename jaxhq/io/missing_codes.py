@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhq.advice import either
-from jaxhq.data.labels import as_text
-from jaxhq.data.user_table import same_but_for_case
+from jaxhq.data.columns import as_text, same_but_for_case
 from jaxhq.errors import InputError, nearest, some, warn
 
 Code = str | float

@@ -1,18 +1,32 @@
-"""The one call that reads a file."""
+"""The one call that reads a file. It tells the format by the first bytes, as suffixes mislead."""
 
+import io
 import os
 import re
-from collections.abc import Iterable
-from pathlib import Path
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import NoReturn
 
 import pandas as pd
 
-from jaxhq.errors import InputError, nearest
-from jaxhq.io.compressed import SMALLER
-from jaxhq.io.formats import find_tables
+from jaxhq.errors import InputError, check_count, nearest, some, warn
+from jaxhq.io.binary_formats import (
+    check_members,
+    data_members,
+    gunzip,
+    read_parquet,
+    read_stata,
+    read_xls,
+    read_xlsx,
+    unzip,
+)
+from jaxhq.io.grid import SMALLER, split_text, to_utf8
 from jaxhq.io.missing_codes import MissingCodes, NaValues
-from jaxhq.io.read_options import ReadOptions, check_names
-from jaxhq.io.table_choice import choose
+from jaxhq.io.tables import FoundTable, ReadOptions, check_names, tables_in
 from jaxhq.limits import require_memory
 
 
@@ -86,7 +100,7 @@ def read_with(path: object, options: ReadOptions, table: int | str | None) -> pd
     file = _locate(path)
     try:
         require_memory(3 * file.stat().st_size, "Reading the file", SMALLER)
-        frame = choose(find_tables(file.read_bytes(), options, table), table).load()
+        frame = _choose_table(find_tables(file.read_bytes(), options, table), table).load()
         return options.codes.apply(frame)
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from error.__cause__
@@ -115,3 +129,144 @@ def _locate(path: object) -> Path:
         hint = nearest(file.name, others) if others else "Check the folder's name."
         raise InputError(f"The file {file} does not exist. {hint}")
     return file
+
+
+def _choose_table(tables: list[FoundTable], wanted: int | str | None) -> FoundTable:
+    """The table asked for; by default the first with numbers in it."""
+    if not tables:
+        raise InputError("The file is empty. Save or download it again.")
+    menu = "; ".join(f"{i} {t.title[:90] or '(no title)'}" for i, t in enumerate(tables[:12], 1))
+    if len(tables) > 12:
+        menu += "; ..."
+    if wanted is None:
+        first = next((i for i, table in enumerate(tables) if table.has_numbers), 0)
+        if len(tables) > 1:
+            warn(
+                f"The file holds {len(tables)} tables, and table {first + 1} was read. Choose "
+                f"with table=, by number or by title: {menu}."
+            )
+        return tables[first]
+    if isinstance(wanted, str):
+        key = _plain(wanted)
+        found = [t for t in tables if key in map(_plain, (t.title, *t.titles))]
+        # The command line gives numbers as text, but a sheet may be called "2019".
+        if not found and key.isdecimal():
+            return _choose_table(tables, int(key))
+        found = found or [table for table in tables if key in _plain(table.title)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(
+                f"table={wanted!r} matches {some(t.title for t in found)}. Give a number: {menu}."
+            )
+        titles = [table.title for table in tables if table.title]
+        hint = nearest(wanted, titles) if titles else f"Give a number from 1 to {len(tables)}."
+        raise InputError(f"No table is called {wanted!r}. {hint}")
+    try:
+        return tables[check_count("table", wanted, 1, len(tables)) - 1]
+    except InputError as error:
+        raise InputError(f"{error} The tables are: {menu}.") from None
+
+
+def _plain(title: str) -> str:
+    return " ".join(title.casefold().split())
+
+
+_MAX_DEPTH = 2  # a zip of gzips, or of workbooks
+_GZIP = b"\x1f\x8b"
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")  # with members, and empty
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_OLD_STATA = re.compile(rb"[\x66-\x73][\x01\x02]\x01")  # release, byte order, file type
+_UNSUPPORTED = {
+    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar": (
+        "The file is an archive other than gzip or zip. Unpack it first."
+    ),
+    rb"(?i)\s*<(!doctype|html|\?xml|table)": (
+        "The file is a web page or XML, not a table. Download it again, or save it as CSV."
+    ),
+    rb'%PDF-|RD[XA]\d\n|X\n\0\0|\$FL[23]|ARROW1|\s*(\[\s*)?\{\s*"': (
+        "The file is not CSV, Excel, Stata or Parquet. Save it in one of these formats."
+    ),
+}
+
+
+def find_tables(
+    data: bytes, options: ReadOptions, wanted: object, depth: int = 0
+) -> list[FoundTable]:
+    """Every table in a file. `wanted` only spares the unpacking of other zip members."""
+    if data.startswith((_GZIP, *_ZIP)) and depth > _MAX_DEPTH:
+        raise InputError("The file holds archives within archives. Unpack it first.")
+    if data.startswith(_GZIP):
+        with _reading("gzip"):
+            data = gunzip(data)
+        return find_tables(data, options, wanted, depth + 1)
+    if data.startswith(_ZIP):
+        with _reading("zip or Excel"):
+            return _zip_tables(data, options, wanted, depth)
+    if data.startswith(_OLD_EXCEL):
+        with _reading("Excel", "or it has a password, "):
+            return read_xls(data, options)
+    if data.startswith(b"<stata_dta>") or _OLD_STATA.match(data):
+        return [_only_table("Stata", partial(read_stata, data, options))]
+    if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:256]):
+        return [_only_table("Parquet", partial(read_parquet, data, options))]
+    for start, message in _UNSUPPORTED.items():
+        if re.match(start, data[:512], re.DOTALL):
+            raise InputError(message)
+    text = to_utf8(data, options.encoding)
+    if not text or text.isspace():
+        return []
+    return tables_in(split_text(text, options.sep), options)
+
+
+def _only_table(kind: str, read: Callable[[], pd.DataFrame]) -> FoundTable:
+    def load() -> pd.DataFrame:
+        with _reading(kind):
+            return read()
+
+    return FoundTable((), load)
+
+
+def _zip_tables(data: bytes, options: ReadOptions, wanted: object, depth: int) -> list[FoundTable]:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    names = set(archive.namelist())
+    if "xl/workbook.bin" in names or {"mimetype", "content.xml"} <= names:
+        raise InputError("Workbooks in .xlsb or .ods format are not read. Save it as .xlsx.")
+    if "[Content_Types].xml" in names:
+        check_members(archive.infolist(), len(data), copies=10)
+        return read_xlsx(data, options)
+    members = data_members(archive)
+    named = [m for m in members if wanted in (m.filename, PurePosixPath(m.filename).name)]
+    members = named or members
+    check_members(members, len(data), copies=5)
+    tables = []
+    for member in members:
+        try:
+            found = find_tables(unzip(archive, member), options, None, depth + 1)
+        except InputError as error:
+            # A read-me that is no table must not block the data beside it.
+            found = [FoundTable((), partial(_refuse, error), has_numbers=False)]
+        name = member.filename if wanted == member.filename else PurePosixPath(member.filename).name
+        for table in found:
+            if len(members) > 1 or named or len(found) == 1:
+                table = replace(table, titles=(name, *table.titles))
+            tables.append(table)
+    return tables
+
+
+def _refuse(error: InputError) -> NoReturn:
+    raise error
+
+
+@contextmanager
+def _reading(kind: str, other_cause: str = "") -> Iterator[None]:
+    """Libraries report a damaged file with errors of any type."""
+    try:
+        yield
+    except (InputError, MemoryError, ImportError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"This {kind} file is damaged or cut short, {other_cause}and cannot be read "
+            f"({str(error)[:200] or type(error).__name__}). Save or download it again."
+        ) from error

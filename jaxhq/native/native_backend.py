@@ -1,5 +1,9 @@
-"""The native kernels behind the interface of the JAX ones. They take and return NumPy arrays."""
+"""The native kernels behind the interface of the JAX ones, and the choice between the two.
 
+They take and return NumPy arrays. The quantile regressions run in cpp/interior_point.cpp.
+"""
+
+import ctypes
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -7,12 +11,14 @@ from typing import ClassVar
 import jax
 import numpy as np
 
-from jaxhq.kernels import order
+from jaxhq.advice import spell
+from jaxhq.errors import InputError
+from jaxhq.kernels import interior_point, order
 from jaxhq.kernels.arrays import AnyArray
-from jaxhq.kernels.backend import Backend, Each, Stacked
+from jaxhq.kernels.backend import JAX, Backend, Each, Stacked
 from jaxhq.kernels.interior_point import Part, Solution
 from jaxhq.kernels.periods import Stream
-from jaxhq.native import quantile_solver
+from jaxhq.native import library
 from jaxhq.native.library import Library, packed
 
 
@@ -25,8 +31,7 @@ class NativeBackend(Backend):
     def map(self, function: Callable[[Each], Stacked], inputs: Each) -> Stacked:
         arrays, structure = jax.tree.flatten(inputs)
         rows = [function(jax.tree.unflatten(structure, row)) for row in zip(*arrays, strict=True)]
-        stacked: Stacked = jax.tree.map(lambda *each: np.array(each), *rows)
-        return stacked
+        return jax.tree.map(lambda *each: np.array(each), *rows)
 
     def unit_indices(
         self, key: AnyArray, draws: AnyArray, units: int, size: int, attempt: int = 0
@@ -112,24 +117,143 @@ class NativeBackend(Backend):
     def solve(
         self, parts: Sequence[Part], tau: AnyArray, effects: bool, tolerance: float
     ) -> Solution:
-        return quantile_solver.solve(self.library, parts, float(tau), effects, tolerance)
+        problem = _Problem(parts if effects else [_in_runs(part) for part in parts])
+        slopes, converged = np.empty(problem.terms), np.empty((), bool)
+        self.library.call(
+            "solve_quantile",
+            problem.parts,
+            len(parts),
+            problem.terms,
+            float(tau),
+            effects,
+            tolerance,
+            interior_point.MOST_STEPS,
+            problem.workspace(self.library.width),
+            slopes,
+            converged,
+        )
+        levels = problem.effects if effects else [np.zeros(part.y.shape[1]) for part in parts]
+        return Solution(slopes, list(levels), converged)
 
     def identified(self, parts: Sequence[Part], effects: bool) -> np.ndarray:
-        return quantile_solver.identified(self.library, parts, effects)
+        problem = _Problem(parts if effects else [_in_runs(part) for part in parts])
+        workspace, answer = problem.workspace(self.library.width), np.empty((), bool)
+        self.library.call(
+            "identified", problem.parts, len(parts), problem.terms, effects, workspace, answer
+        )
+        return answer
 
     def less_fit(self, parts: Sequence[Part], fit: Solution) -> list[Part]:
-        return quantile_solver.less_fit(self.library, parts, fit)
+        problem, slopes = _Problem(parts, [packed(own) for own in fit.effects]), packed(fit.slopes)
+        residuals = [part._replace(y=np.empty(part.y.shape)) for part in parts]
+        for given, part in zip(problem.parts, residuals, strict=True):
+            self.library.call("less_fit", given, problem.terms, slopes, np.asarray(part.y))
+        return residuals
 
     def losses(
         self, parts: Sequence[Part], fit: Solution, tau: AnyArray
     ) -> tuple[AnyArray, AnyArray]:
-        whole, capped = quantile_solver.losses(self.library, parts, fit, float(tau))
-        return whole, capped
+        """The whole loss and the capped one."""
+        problem, totals = _Problem(parts, [packed(own) for own in fit.effects]), np.empty(2)
+        given = (problem.parts, len(parts), problem.terms, packed(fit.slopes), float(tau))
+        self.library.call("losses", *given, totals)
+        return totals[0], totals[1]
 
     def solver_bytes(self, shapes: Sequence[tuple[int, ...]]) -> int:
-        return quantile_solver.solver_bytes(self.library, shapes)
+        """The workspace and its blocks, a draw's weights and residuals, and regrouped rows."""
+        total = 0
+        for terms, rows, groups in shapes:
+            copies = 4 if groups > 1 else terms + 8
+            if groups == 1:
+                rows, groups = RUN, -(-rows // RUN)
+            total += 8 * (
+                _cells(terms, rows, groups, self.library.width) + (copies * rows + 32) * groups
+            )
+        return total
 
 
 def _numbered(key: AnyArray, draws: AnyArray) -> tuple[np.ndarray, np.ndarray, int]:
     """How a kernel is told which draws to make."""
     return packed(key, np.uint32), packed(draws, np.uint32), len(draws)
+
+
+COLUMNS = 9  # of a block in the workspace, besides the regressors
+RUN = 32  # rows of a made-up group, where there are no effects
+
+
+class _Part(ctypes.Structure):
+    _fields_ = [
+        ("rows", ctypes.c_int64),
+        ("groups", ctypes.c_int64),
+        *((name, ctypes.c_void_p) for name in ("y", "x", "weights", "effects")),
+    ]
+
+
+class _Problem:
+    """Parts as the kernel takes them. It holds their arrays for as long as it lives."""
+
+    def __init__(self, parts: Sequence[Part], effects: Sequence[np.ndarray] | None = None) -> None:
+        self.arrays = [[packed(array) for array in part] for part in parts]
+        self.effects = effects or [np.zeros(part.y.shape[1]) for part in parts]
+        self.terms = len(parts[0].x)
+        self.parts = (_Part * len(parts))()
+        for place, (arrays, own) in enumerate(zip(self.arrays, self.effects, strict=True)):
+            addresses = (array.ctypes.data for array in (*arrays, own))
+            self.parts[place] = _Part(*arrays[0].shape, *addresses)
+
+    def workspace(self, width: int) -> np.ndarray:
+        """NumPy's, whose large pages make it quicker to touch than C's. Vectors must be aligned."""
+        size = sum(_cells(self.terms, part.rows, part.groups, width) for part in self.parts)
+        cells = np.empty(size + width)
+        return cells[-cells.ctypes.data % (8 * width) // 8 :]
+
+
+def _cells(terms: int, rows: int, groups: int, width: int) -> int:
+    return ((COLUMNS + terms) * rows + terms) * (groups + width)
+
+
+def _in_runs(part: Part) -> Part:
+    """The same rows in groups of RUN, so that even one group fills the kernel's lanes."""
+
+    def regrouped(rows: np.ndarray) -> np.ndarray:
+        runs = np.zeros((*rows.shape[:-2], RUN, -(-part.y.size // RUN)))
+        runs.reshape(-1, runs.shape[-2] * runs.shape[-1])[:, : part.y.size] = rows.reshape(
+            -1, part.y.size
+        )
+        return runs
+
+    return Part._make(regrouped(np.asarray(array)) for array in part)
+
+
+HOW_TO_BUILD = (
+    "They are built when jaxhq is installed, on Linux or macOS with a C++ compiler (on Debian or "
+    "Ubuntu, `apt install g++`; on macOS, `xcode-select --install`; on Windows, use WSL). Get one, "
+    "and install jaxhq again with pip's --force-reinstall --no-deps --no-cache-dir."
+)
+
+
+def choose_backend(
+    wanted: str | None, *, on_host: bool, dtype: str, least_squares: bool
+) -> Backend:
+    """`least_squares` is False for a call whose first step is a JAX function."""
+    if wanted == "jax":
+        return JAX
+    if not on_host:
+        obstacle = f"run on one CPU. Use {spell({'devices': 'cpu'})}."
+    elif dtype != "float64":
+        obstacle = (
+            f"run in float64 only. Use {spell({'dtype': 'float64'})}, with a new checkpoint if "
+            "yours was begun in float32."
+        )
+    elif not least_squares:
+        obstacle = "refit least squares only, and this call has another first step."
+    elif not library.usable():
+        obstacle = f"are not installed. {HOW_TO_BUILD}"
+    else:
+        return NativeBackend(library.usable()[-1])
+    if wanted is None:
+        return JAX
+    raise InputError(
+        f"The native kernels {obstacle} {spell({'backend': 'jax'})} runs every call, and gives "
+        "the same answers."
+    )

@@ -1,4 +1,4 @@
-"""Refit a group of units by least squares, with cpp/refit.cpp."""
+"""A group's replicates, by least squares (cpp/refit.cpp) or by flipped signs (cpp/signs.cpp)."""
 
 import ctypes
 
@@ -84,3 +84,80 @@ class Refitter:
         singular = np.zeros(2, np.int64)
         self.library.call("refit_units", self.group, refit, units.start, units.stop, singular)
         return singular
+
+
+WINDOW = 4  # periods whose signs make one pattern
+TABLES = 25_000  # bytes
+
+
+class _NullGroup(ctypes.Structure):
+    _fields_ = struct_fields(
+        "width terms outputs shared", "order place length y gap precision basis back periods"
+    )
+
+
+class _SignFlips(ctypes.Structure):
+    _fields_ = struct_fields("calendar block_length size units", "key draws pooling values")
+
+
+class SignFlipper:
+    """The wild bootstrap of a group's t statistics. It is used as `Refitter` is."""
+
+    def __init__(self, library: Library, kernel: Refit, group: UnitGroup) -> None:
+        units, basis = group.units, group.regressors
+        assert isinstance(basis, Basis) and units.null is not None
+        self.library, self.calendar = library, kernel.calendar
+        # The kernel holds only their addresses, so they must live as long as this object.
+        self.arrays = {
+            "order": np.arange(group.size, dtype=np.int32),
+            "place": packed(units.place, np.int32),
+            "length": packed(units.length, np.int32),
+            "y": packed(units.y),
+            "gap": packed(units.null.gap),
+            "precision": packed(units.null.precision),
+            "basis": packed(basis.rows),
+            "back": packed(basis.back),
+        }
+        if units.periods is not None:
+            self.arrays["periods"] = periods = packed(units.periods, np.int32)
+            # Units that run together cost all the periods that any of them has.
+            starts = periods[:, 0] // WINDOW
+            self.arrays["order"] = packed(np.lexsort([self.arrays["length"], starts]), np.int32)
+        self.group = _NullGroup(
+            width=basis.rows.shape[-1],
+            terms=basis.rows.shape[-2],
+            outputs=units.estimate.shape[1],
+            shared=group.shared is not None,
+            **{name: array.ctypes.data for name, array in self.arrays.items()},
+        )
+
+    @property
+    def bytes_a_call(self) -> int:
+        """An upper estimate of a call's scratch, besides that for each draw."""
+        group, lanes = self.group, self.library.width
+        rows = min(self.calendar + WINDOW, WINDOW * lanes * group.width)
+        vectors = rows * (6 * group.terms + 3) + group.terms * (group.terms + 1)
+        return int(8 * lanes * vectors + TABLES)
+
+    @property
+    def bytes_a_draw(self) -> int:
+        sums = 16 * self.group.terms * self.library.width
+        return int(sums + 8 * self.group.outputs + 2 * self.calendar)
+
+    def refit(self, units: range, stream: Stream, values: np.ndarray) -> np.ndarray:
+        """Write so many units' t statistics into `values` (B, M, N). No draw is singular."""
+        assert values.flags.c_contiguous and stream.pooling is not None
+        key, draws = packed(stream.key, np.uint32), packed(stream.draws, np.uint32)
+        pooling = packed(stream.pooling)
+        flips = _SignFlips(
+            calendar=self.calendar,
+            block_length=1 if stream.block_length is None else int(stream.block_length),
+            size=len(draws),
+            units=values.shape[2],
+            key=key.ctypes.data,
+            draws=draws.ctypes.data,
+            pooling=pooling.ctypes.data,
+            values=values.ctypes.data,
+        )
+        self.library.call("flip_signs", self.group, flips, units.start, units.stop)
+        return np.zeros(2, np.int64)

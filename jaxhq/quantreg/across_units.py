@@ -46,15 +46,15 @@ class AcrossUnits:
     def coefficients(self, solutions: np.ndarray) -> np.ndarray:
         """(..., M, C, Q) from the solver's (..., M, Q, C)."""
         whitened = self.least_squares[:, None] + self.scale[..., None] * solutions
-        return np.asarray(whitened @ self.whitened.back.T).swapaxes(-1, -2)
+        return np.asarray(whitened @ self.whitened.r_inverse.T).swapaxes(-1, -2)
 
     def sandwich_errors(self) -> np.ndarray:
         """(M, C, Q)"""
-        x, back, _ = self.whitened
+        x, r_inverse, _ = self.whitened
         errors = np.empty(self.solutions.shape)
         for m, q in np.ndindex(self.solutions.shape[:2]):
             residuals = self.residuals[m] - self.scale[m] * (x @ self.solutions[m, q])
-            errors[m, q] = solver.sandwich_errors(x, residuals, self.levels[q], back, None)
+            errors[m, q] = solver.sandwich_errors(x, residuals, self.levels[q], r_inverse, None)
         return errors.swapaxes(1, 2)
 
     def moves(self, effects: TimeEffects) -> np.ndarray:
@@ -62,9 +62,9 @@ class AcrossUnits:
 
         At every level, it is taken to move them as it does those of least squares.
         """
-        x, back, _ = self.whitened
+        x, r_inverse, _ = self.whitened
         by_term = [
-            [effects.total_move(term, weights) for weights in back @ x.T / len(x)]
+            [effects.total_move(term, weights) for weights in r_inverse @ x.T / len(x)]
             for term in range(len(self.values))
         ]
         return np.repeat(np.array(by_term)[:, :, None], len(self.levels), axis=2)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jaxhq.advice import Check
 from jaxhq.engine.run import Engine
@@ -22,7 +23,7 @@ ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE = 1e-11, 1e-8
 
 class Whitened(NamedTuple):
     x: np.ndarray  # (R, K) orthogonal columns with a mean square of 1
-    back: np.ndarray  # (K, K) takes their coefficients to those of the columns as given
+    r_inverse: np.ndarray  # (K, K) takes their coefficients to those of the given columns
     fault: int  # the first column that is collinear with those before it, or -1
 
 
@@ -37,7 +38,7 @@ class Drawn(NamedTuple):
 
     def among(self, draws: np.ndarray) -> np.ndarray:
         """The solutions of these `draws`, which must all have one."""
-        return np.asarray(self.solutions[draws - np.searchsorted(self.unsolved, draws)])
+        return self.solutions[draws - np.searchsorted(self.unsolved, draws)]
 
 
 NO_DRAWS = Drawn(np.empty(0), [], [])
@@ -118,23 +119,26 @@ def sandwich_errors(
     x: np.ndarray,
     residuals: np.ndarray,
     level: float,
-    back: np.ndarray,
+    r_inverse: np.ndarray,
     group: np.ndarray | None,
     weights: np.ndarray | float = 1.0,
 ) -> np.ndarray:
-    """Powell's kernel standard errors (K,); with a `group` (R,), those of Kato and others."""
-    from scipy.special import ndtri
+    """Powell's kernel standard errors (K,); with a `group` (R,), those of Kato and others.
 
-    reach = min(order.hall_sheather(np.array([level]), len(x))[0], level / 2, (1 - level) / 2)
+    With Gaussian kernel weights k_i at the residuals, and each x_i less its group's k-weighted
+    mean, the variance is tau (1 - tau) J^-1 (sum w_i^2 x_i x_i') J^-1, where
+    J = sum w_i k_i x_i x_i'.
+    """
+    h = min(order.hall_sheather(np.array([level]), len(x))[0], level / 2, (1 - level) / 2)
     quartiles = np.quantile(residuals, [0.25, 0.75])
-    spread = min(residuals.std(), (quartiles[1] - quartiles[0]) / 1.349 or np.inf)
-    if not spread:
-        return np.zeros(len(back))
-    width = spread * (ndtri(level + reach) - ndtri(level - reach))
-    kernel = np.exp(-((residuals / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+    scale = min(residuals.std(), (quartiles[1] - quartiles[0]) / 1.349 or np.inf)
+    if not scale:
+        return np.zeros(len(r_inverse))
+    bandwidth = scale * (scipy.special.ndtri(level + h) - scipy.special.ndtri(level - h))
+    kernel = np.exp(-((residuals / bandwidth) ** 2) / 2) / (bandwidth * np.sqrt(2 * np.pi))
     kernel = weights * kernel.clip(1e-200)  # a group far from its quantile still has a mean
     if group is not None:
         sums = np.column_stack([np.bincount(group, kernel * column) for column in x.T])
         x = x - (sums / np.bincount(group, kernel)[:, None])[group]
-    influence = (x.T * weights).T @ np.linalg.solve((x.T * kernel) @ x, back.T)
-    return np.asarray(np.sqrt(level * (1 - level) * (influence**2).sum(0)))
+    influence = (x.T * weights).T @ np.linalg.solve((x.T * kernel) @ x, r_inverse.T)
+    return np.sqrt(level * (1 - level) * (influence**2).sum(0))

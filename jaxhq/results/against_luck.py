@@ -9,15 +9,14 @@ import pandas as pd
 from jaxhq.errors import InputError
 from jaxhq.results import markup
 from jaxhq.results.findings import Findings
-from jaxhq.results.intervals import check_level, warn_of_few_draws
-from jaxhq.results.numbers_text import p_clause, p_text
+from jaxhq.results.inference import check_level, warn_of_few_draws
 from jaxhq.results.result import Result
-from jaxhq.results.summary import Summary
+from jaxhq.results.summary import Summary, p_clause, p_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxhq.results.canvas import Canvas
+    from jaxhq.results.plots import Canvas
 
 # A draw that flips no sign gives the estimate again, but for rounding. It must count as a tie.
 TIE = {"float32": 1e-4, "float64": 1e-9}
@@ -100,7 +99,7 @@ class LuckResult(Result):
         return Summary(self._found, verdicts, shown, [key])
 
     def _plot_curves(self, canvas: "Canvas", table: pd.DataFrame, band: str) -> "Figure":
-        from jaxhq.results.unit_plots import plot_luck
+        from jaxhq.results.plots import plot_luck
 
         return plot_luck(canvas, table, f"Luck's {band.replace('interval', 'band')}")
 
@@ -134,9 +133,9 @@ def _pointwise(found: Findings, rows: np.ndarray, level: float) -> tuple[np.ndar
 def _uniform(found: Findings, rows: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
     """The same, where each draw counts by its largest standardised gap along the curve."""
     curves = np.vstack([found.estimate[rows], found.replicates[:, rows]])  # the sample comes first
-    mean, spread = curves.mean(0), curves.std(0).clip(1e-12)
-    gaps = np.abs(curves - mean) / spread
+    mean, sd = curves.mean(0), curves.std(0).clip(1e-12)
+    gaps = np.abs(curves - mean) / sd
     largest = np.sort(gaps[1:].max(1))
     beyond = (largest[:, None] >= gaps[0] - TIE[found.diagnostics["precision"]]).sum(0)
-    half = largest[-max(math.floor((1 - level) * len(curves) + 1e-9), 1)] * spread
+    half = largest[-max(math.floor((1 - level) * len(curves) + 1e-9), 1)] * sd
     return mean - half, mean + half, (1 + beyond) / len(curves)

@@ -3,13 +3,12 @@
 import warnings
 from dataclasses import replace
 
+from jaxhq.io.writing import FilePath
 from jaxhq.results.against_luck import LuckResult
-from jaxhq.results.fixed_effects import FixedEffectsResult
 from jaxhq.results.ranks import RankResult
-from jaxhq.results.result import Differences, Result
+from jaxhq.results.result import Differences, FixedEffectsResult, Result
 from jaxhq.results.saving import read_findings, refusing_damage
 from jaxhq.results.shrunk_units import ShrinkResult
-from jaxhq.writing import FilePath
 
 _RESULT_TYPES: dict[str, type[Result]] = {
     "differences": Differences,

@@ -1,19 +1,119 @@
-"""A result's figures."""
+"""A result's figures, on a new figure of a journal's size or on the user's own axes."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from statistics import NormalDist
+from typing import Any, TypeAlias
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 
-from jaxhq.results.canvas import Canvas
-from jaxhq.results.findings import Findings
-from jaxhq.results.groups import tables_by_group
-from jaxhq.results.intervals import unit_half_widths
+from jaxhq.errors import InputError, counted, some
+from jaxhq.results.findings import Findings, tables_by_group
+from jaxhq.results.inference import unit_half_widths
+
+COLUMN, PAGE = 3.4, 7.0  # inches across
+TEXT, SMALL = 8.5, 7.5  # points
+
+Title: TypeAlias = Sequence[object]  # a term, and any other keys
+
+
+class Canvas:
+    def __init__(self, given: Axes | Iterable[Axes] | None, labels: dict[str, str]) -> None:
+        """`labels` rename the terms in the panels' titles."""
+        self.labels, self.own_figure = labels, given is None
+        self.axes: list[Axes] = []
+        if given is not None:
+            self.axes = list(np.ravel(np.array(given, object)))
+            if not all(isinstance(panel, Axes) for panel in self.axes):
+                raise InputError(
+                    f"ax must be matplotlib Axes, or a list of them, not {given!r:.60}."
+                )
+
+    def panels(self, titles: Sequence[Title], across: str, up: str) -> list[Axes]:
+        """One for each of `titles`, with these labels on the outer axes."""
+        count, columns = len(titles), 1
+        if self.own_figure:
+            columns = 2 if count == 4 else min(count, 3)
+            self._lay_out(range(count), columns)
+        elif len(self.axes) != count:
+            raise InputError(
+                f"This plot has {counted(count, 'panel')} ({some(map(self._text, titles))}), and "
+                f"ax has {len(self.axes)}. Give one Axes for each, or choose the terms."
+            )
+        for place, (panel, title) in enumerate(zip(self.axes, titles, strict=True)):
+            self._set_title(panel, title)
+            if not self.own_figure or place + columns >= count:
+                panel.set_xlabel(across)
+            if place % columns == 0:
+                panel.set_ylabel(up)
+        return self.axes
+
+    def pairs_of_panels(self, titles: Sequence[Title]) -> tuple[list[Axes], list[Axes]]:
+        """On a new figure, a left and a right one for each title. The left ones come first."""
+        count = len(titles)
+        self._lay_out([*range(0, 2 * count, 2), *range(1, 2 * count, 2)], 4 if count > 3 else 2)
+        for panel, title in zip(self.axes, [*titles, *titles], strict=True):
+            self._set_title(panel, title)
+        return self.axes[:count], self.axes[count:]
+
+    def _lay_out(self, places: Sequence[int], columns: int) -> None:
+        rows = math.ceil(len(places) / columns)
+        height = (2.3 if rows == 1 else 1.8 if columns < 4 else 1.45) * rows + 0.7
+        figure = plt.figure(
+            figsize=(COLUMN if columns == 1 else PAGE, height), layout="constrained"
+        )
+        self.axes = [figure.add_subplot(rows, columns, place + 1) for place in places]
+        for panel in self.axes:
+            panel.spines[["top", "right"]].set_visible(False)
+            panel.tick_params(labelsize=SMALL)
+            for text in (panel.xaxis.label, panel.yaxis.label):
+                text.set_fontsize(TEXT)
+
+    def _text(self, title: Title) -> str:
+        return ": ".join(self.labels.get(str(key), str(key)) for key in title)
+
+    def _set_title(self, panel: Axes, title: Title) -> None:
+        panel.set_title(self._text(title), parse_math=False, usetex=False)
+        if self.own_figure:  # the user's own axes keep their style
+            panel.title.set_fontsize(TEXT)
+
+    def finish(self, title: str | None = None) -> Figure:
+        """Mark zero where it is in view, and add one legend for all the panels."""
+        for panel in self.axes:
+            low, high = panel.get_ylim()
+            if low < 0 < high:
+                panel.axhline(0, color="0.45", linewidth=0.6, linestyle=":", zorder=1.5)
+        figure = self.axes[0].figure.figure  # the whole one, also from a subfigure
+        add_legend(figure if self.own_figure else self.axes[0], title)
+        return figure
+
+
+def add_legend(owner: Figure | Axes, title: str | None = None) -> None:
+    """Below a figure's panels, or within the user's first one."""
+    panels = owner.axes if isinstance(owner, Figure) else [owner]
+    entries = {
+        label: handle
+        for panel in panels
+        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    options: dict[str, Any] = {"frameon": False, "title": title, "fontsize": SMALL}
+    if isinstance(owner, Figure):
+        owner.legends.clear()
+        room = 16 * owner.get_figwidth() // (max(map(len, entries), default=0) + 6)  # in letters
+        options |= {"loc": "outside lower center", "ncols": int(max(1, min(room, len(entries))))}
+    elif len(entries) > 4:  # a tall legend would cover the curves
+        options |= {"ncols": 3, "columnspacing": 0.8}
+    legend = owner.legend(list(entries.values()), list(entries), **options)
+    for text in (*legend.get_texts(), legend.get_title()):  # a group's label is not mathematics
+        text.set(fontsize=SMALL, parse_math=False, usetex=False)
+    for line in legend.get_lines():  # a wide bar would cover its neighbours
+        line.set_linewidth(min(line.get_linewidth(), SMALL - 1))
+
 
 # A light and a dark band, which stay apart in greyscale and for colour-blind readers.
 LIGHT, DARK = "#b9d3e8", "#3d7ab0"
@@ -210,3 +310,145 @@ def plot_sets(canvas: Canvas, sets: pd.DataFrame, terms: Sequence[str], label: s
         )
         panel.set_xlim(0, 1)
     return canvas.finish()
+
+
+# Okabe and Ito's colours, which colour-blind readers tell apart. Lines and markers serve in grey.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+LINES, MARKERS = ("-", "--", ":", "-."), "os^Dv"
+MOST_BANDS = 3  # more would hide each other
+
+
+def plot_groups(canvas: Canvas, found: Findings, table: pd.DataFrame, band: str) -> Figure:
+    """`table` holds the rows of `tidy` to draw, and `band` names its intervals."""
+    axis, labels = found.axis, list(found.keys["group"].unique())
+    others = [name for name in found.keys if name not in (axis, "design", "group")]
+    curves = table.groupby(others, sort=False)
+    axes = canvas.panels([key for key, _ in curves], AXIS_LABELS[axis], y_label(found))
+    base = found.diagnostics.get("base")
+    for panel, (_, rows) in zip(axes, curves, strict=True):
+        for place, label in enumerate(labels):
+            name = f"{label}" if base is None else f"{label} less {base}"
+            shift = (place - (len(labels) - 1) / 2) / len(labels)
+            own = rows[rows["group"] == label]
+            _draw_group(panel, own, axis, place, shift, name, crowded=len(labels) > MOST_BANDS)
+        if base is not None:
+            panel.update_datalim([(0, 0)], updatex=False)
+    title = f"By {found.diagnostics['by']}, with {band}s"
+    if "design" in table and table["design"].nunique() > 1:
+        title += "\nLight: stochastic design. Dark: deterministic."
+    return canvas.finish(title=title)
+
+
+def _draw_group(
+    panel: Axes,
+    rows: pd.DataFrame,
+    axis: str,
+    place: int,
+    shift: float,
+    name: str,
+    *,
+    crowded: bool,
+) -> None:
+    """With few points or many groups, bars take the place of bands, and stand `shift` aside."""
+    designs = [own for _, own in rows.groupby("design", sort=False)] if "design" in rows else [rows]
+    colour, points = COLOURS[place % len(COLOURS)], designs[0][axis].to_numpy()
+    joined, line = len(points) > 2, LINES[place % len(LINES)]
+    x = points.astype(float) if joined else np.arange(len(points)) + 0.5 * shift
+    if joined and crowded:
+        x = x + 0.5 * shift * np.diff(x).min()
+    for inner, own in enumerate(designs):
+        edges, alpha = (x, own["conf_low"], own["conf_high"]), 0.2 if inner else 0.13
+        if joined and crowded:
+            panel.vlines(*edges, color=colour, alpha=3 * alpha, linewidth=1.2)
+        elif joined:
+            # In grey, only its outline tells whose a band is.
+            band = panel.fill_between(*edges, facecolor=(colour, alpha), linewidth=0)
+            if not inner:
+                band.set(edgecolor=colour, linewidth=0.5, linestyle=line)
+        else:
+            panel.vlines(*edges, color=colour, alpha=2.4 * alpha, linewidth=4 if inner else 9)
+    panel.plot(
+        x,
+        designs[0]["estimate"],
+        color=colour,
+        linestyle=line if joined else "",
+        linewidth=1.3,
+        marker=MARKERS[place % len(MARKERS)] if len(points) < 25 else "",
+        markersize=3.5,
+        label=f" {name}",  # a legend would leave out a label that begins with an underscore
+    )
+    if not joined:
+        ticks = [f"{point:g}" if isinstance(point, float) else point for point in points]
+        panel.set_xticks(range(len(points)), ticks)
+        panel.set_xlim(-0.6, len(points) - 0.4)
+
+
+MOST_DOTS = 1500  # units that are drawn one by one
+SLICES = 100  # of the ranking, where there are more
+
+
+def plot_luck(canvas: Canvas, table: pd.DataFrame, band: str) -> Figure:
+    """τ is spaced by its normal score, which gives the tails room and makes luck nearly a line."""
+    titles, curves = zip(*table.groupby(["term"], sort=False), strict=True)
+    axes = canvas.panels(titles, f"{AXIS_LABELS['tau']} (normal scale)", "Units' t statistics")
+    for panel, curve in zip(axes, curves, strict=True):
+        x = np.array([NormalDist().inv_cdf(level) for level in curve["tau"]])
+        low, high = curve["luck_low"], curve["luck_high"]
+        if len(x) > 1:
+            panel.fill_between(x, low, high, color=LIGHT, linewidth=0, label=band)
+        else:
+            panel.vlines(x, low, high, LIGHT, linewidth=14, label=band)
+        panel.plot(x, curve["luck_mean"], color=DARK, ls="--", lw=1, label="Luck's mean")
+        marker = "o" if len(x) < 25 else ""
+        panel.plot(x, curve["estimate"], "k", lw=1.2, marker=marker, ms=3, label="Actual")
+        ticks = _spaced(x)
+        panel.set_xticks(x[ticks], [f"{level:g}" for level in curve["tau"].iloc[ticks]])
+    return canvas.finish()
+
+
+def _spaced(x: np.ndarray) -> list[int]:
+    """The places of the points nearest to five even steps."""
+    return sorted({int(np.abs(x - step).argmin()) for step in np.linspace(x[0], x[-1], 5)})
+
+
+def plot_shrunk(canvas: Canvas, table: pd.DataFrame, raw: pd.DataFrame, interval: str) -> Figure:
+    """The units in the order of their shrunk estimates."""
+    titles, tables = zip(*table.groupby(["term"], sort=False), strict=True)
+    axes = canvas.panels(titles, "Rank by shrunk estimate, %", "Coefficient")
+    for panel, (term,), units in zip(axes, titles, tables, strict=True):
+        units = units.assign(raw=raw[term].to_numpy()).sort_values("estimate")
+        units["rank"] = 100 * (np.arange(len(units)) + 0.5) / len(units)
+        draw = _draw_each if len(units) <= MOST_DOTS else _draw_slices
+        draw(panel, units, interval)
+        shown = units.iloc[
+            np.linspace(0, len(units) - 1, min(len(units), 4000)).round().astype(int)
+        ]
+        panel.plot(shown["rank"], shown["estimate"], "k", lw=1.2, label="Shrunk estimate")
+        _leave_out_the_wild(panel, units)
+    return canvas.finish()
+
+
+def _draw_each(panel: Axes, units: pd.DataFrame, interval: str) -> None:
+    panel.vlines(units["rank"], units["conf_low"], units["conf_high"], LIGHT, label=interval)
+    panel.plot(units["rank"], units["raw"], ".", color=DARK, ms=2.5, label="Raw estimate")
+
+
+def _draw_slices(panel: Axes, units: pd.DataFrame, interval: str) -> None:
+    slices = units.groupby((units["rank"] * SLICES / 100).astype(int))
+    middle = slices[["rank", "conf_low", "conf_high"]].median()
+    x, low, high = (middle[column] for column in middle)
+    panel.fill_between(x, low, high, color=LIGHT, linewidth=0, label=f"Median {interval}")
+    low, high = (slices["raw"].quantile(level) for level in (0.05, 0.95))
+    panel.vlines(x, low, high, DARK, linewidth=1, label="Raw estimates, middle 90%")
+
+
+def _leave_out_the_wild(panel: Axes, units: pd.DataFrame) -> None:
+    """A few raw estimates can be so far out that all else would be one line."""
+    inner = np.quantile(units[["raw", "conf_low", "conf_high"]], [0.01, 0.99])
+    margin = np.ptp(inner) / 2
+    low, high = np.clip(panel.get_ylim(), inner[0] - margin, inner[1] + margin)
+    panel.set_ylim(low, high)
+    hidden = int(((units["raw"] < low) | (units["raw"] > high)).sum())
+    if hidden and len(units) <= MOST_DOTS:
+        note = f"Raw estimates out of view: {hidden:,}"
+        panel.text(0.03, 0.97, note, transform=panel.transAxes, va="top", fontsize="x-small")

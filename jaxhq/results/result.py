@@ -1,26 +1,34 @@
-"""The result that every estimator returns."""
+"""The result that every estimator returns, and how a user names the terms that it shows."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import pandas as pd
 
-from jaxhq.errors import InputError, check_choice
-from jaxhq.results import contrasts, saving
+from jaxhq.errors import InputError, check_choice, nearest, some, warn
+from jaxhq.io.writing import FilePath
+from jaxhq.results import saving
 from jaxhq.results.findings import Findings
-from jaxhq.results.intervals import check_level, chosen_interval, infer
-from jaxhq.results.labelling import Labels, check_labels, chosen_terms
-from jaxhq.results.numbers_text import least_p
-from jaxhq.results.summary import Summary, summarise
-from jaxhq.writing import FilePath
+from jaxhq.results.inference import (
+    check_level,
+    chosen_interval,
+    group_differences,
+    infer,
+    joint_p_values,
+    quantile_spread,
+)
+from jaxhq.results.summary import Summary, least_p, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from jaxhq.results.canvas import Canvas
+    from jaxhq.results.plots import Canvas
+
+
+Labels: TypeAlias = Mapping[str, str] | None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -134,7 +142,7 @@ class Result:
         level, interval, uniform, rearrange
             As for `tidy`.
         """
-        from jaxhq.results.canvas import Canvas
+        from jaxhq.results.plots import Canvas
 
         if kind == "density" and "density" not in self._found.tables:
             raise InputError('kind="density" requires a fit with correction="deconvolution".')
@@ -172,7 +180,7 @@ class Result:
         >>> print(fit.differences().params.loc[("late", 0.5), "Intercept"].round(1))
         1.0
         """
-        return Differences(contrasts.differences(self._found, base))
+        return Differences(group_differences(self._found, base))
 
     def spread(self, low: float, high: float) -> "Result":
         """The quantile at `high` less that at `low`. Both must be among those fitted.
@@ -188,7 +196,7 @@ class Result:
         >>> print(fit.spread(0.25, 0.75).tidy()["p_value"].max() < 0.001)
         True
         """
-        found = contrasts.spread(self._found, low, high)
+        found = quantile_spread(self._found, low, high)
         return Differences(found) if found.method == "differences" else Result(found)
 
     def save(self, path: FilePath) -> None:
@@ -237,8 +245,7 @@ class Result:
 
     def _plot_curves(self, canvas: "Canvas", table: pd.DataFrame, band: str) -> "Figure":
         """`table` holds the rows of `tidy` to draw, and `band` names its intervals."""
-        from jaxhq.results.group_plots import plot_groups
-        from jaxhq.results.plots import plot_curves
+        from jaxhq.results.plots import plot_curves, plot_groups
 
         return (plot_groups if "group" in table else plot_curves)(canvas, self._found, table, band)
 
@@ -290,4 +297,55 @@ class Differences(Result):
     @property
     def joint_p_value(self) -> pd.Series:
         """By term and design: of the hypothesis that all groups' curves are equal everywhere."""
-        return contrasts.joint_p_values(self._found)
+        return joint_p_values(self._found)
+
+
+class FixedEffectsResult(Result):
+    """Its slopes are common to all units, so `unit_estimates` has no columns: see `effects`."""
+
+    _PLOT_KINDS = ("curves",)
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """Units by τ. Where an effect is not unique, it is a point within its optimal range."""
+        return self._table("effects")
+
+    @property
+    def objective(self) -> pd.Series:
+        """The summed check loss, by τ."""
+        return self._table("objective")["objective"]
+
+
+def chosen_terms(terms: str | Sequence[str] | None, known: list[str], lacking: str) -> list[str]:
+    """In the user's order, each once; None takes all. `lacking` begins the error for any other."""
+    if terms is None:
+        return known
+    wanted = [as_printed(term, known) for term in ([terms] if isinstance(terms, str) else terms)]
+    if not wanted:
+        raise InputError(f"terms is empty. Choose from {some(known, 12)}.")
+    for term in wanted:
+        if term not in known:
+            raise InputError(f"{lacking} {term!r}. {nearest(term, known)}")
+    return list(dict.fromkeys(wanted))
+
+
+def check_labels(labels: object, known: Iterable[str]) -> dict[str, str]:
+    """One dict may serve a whole paper, so a spare name warns only if it seems a slip."""
+    if not isinstance(labels, Mapping | None):
+        raise InputError(
+            f"labels must be a dict by term, as in {{'x': 'Size'}}, not {labels!r:.60}."
+        )
+    terms = set(known)
+    names = {as_printed(str(term), terms): str(label) for term, label in (labels or {}).items()}
+    unlabelled = terms - set(names) - {""}
+    for term in sorted(set(names) - terms):
+        hint = nearest(term, unlabelled)
+        if hint.startswith("Did you mean") or not terms & set(names):
+            warn(f"There is no term {term!r} to label. {hint}")
+    return names
+
+
+def as_printed(name: str, terms: Iterable[str]) -> str:
+    """The one of `terms` that is `name` but for its spaces, or else `name` itself."""
+    alike = {term for term in terms if "".join(term.split()) == "".join(str(name).split())}
+    return alike.pop() if len(alike) == 1 else name

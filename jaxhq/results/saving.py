@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxhq.archive import read_archive, write_archive
 from jaxhq.errors import InputError, warn
+from jaxhq.io.archive import read_archive, write_archive
+from jaxhq.io.writing import FilePath
 from jaxhq.results.findings import Findings
-from jaxhq.writing import FilePath
 
 VERSION = 1
 # Arrays that the format has among the tables, with the name of their one column.
@@ -121,7 +121,7 @@ def _unpack_index(packed: dict[str, Any]) -> pd.Index:
 def _pack_values(values: pd.Index | pd.Series) -> np.ndarray | dict[str, object]:
     dtype = values.dtype
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
-        return np.asarray(values.to_numpy())
+        return values.to_numpy()
     if isinstance(dtype, pd.CategoricalDtype):
         categories = _pack_values(dtype.categories)
         return {"categories": categories, "codes": values.array.codes, "ordered": dtype.ordered}

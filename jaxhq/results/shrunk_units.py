@@ -8,15 +8,14 @@ import pandas as pd
 
 from jaxhq.errors import counted
 from jaxhq.results import markup
-from jaxhq.results.intervals import check_level
-from jaxhq.results.numbers_text import number_format, p_text
+from jaxhq.results.inference import check_level
 from jaxhq.results.result import Result
-from jaxhq.results.summary import Summary
+from jaxhq.results.summary import Summary, number_format, p_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxhq.results.canvas import Canvas
+    from jaxhq.results.plots import Canvas
 
 LISTED = 5  # units at each end
 RATE = 0.1  # of false discoveries, at which the summary counts the units
@@ -98,7 +97,7 @@ class ShrinkResult(Result):
         return Summary(found, lines, shown, meanings)
 
     def _plot_curves(self, canvas: "Canvas", table: pd.DataFrame, band: str) -> "Figure":
-        from jaxhq.results.unit_plots import plot_shrunk
+        from jaxhq.results.plots import plot_shrunk
 
         return plot_shrunk(canvas, table, self._found.tables["unit_estimates"], band)
 

@@ -1,17 +1,22 @@
-"""Several fits in one table, as journals print them."""
+"""`hq.table`: several fits in one table, with the foot and the notes that journals print."""
 
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import pandas as pd
 
 from jaxhq.errors import InputError, check_choice, check_count
-from jaxhq.results import reader_notes, table_notes
-from jaxhq.results.labelling import Labels, check_labels, chosen_terms
-from jaxhq.results.numbers_text import least_p, number_format, p_text
-from jaxhq.results.paper_table import PaperTable
-from jaxhq.results.result import Result
-from jaxhq.results.table_content import Cell, Content
+from jaxhq.results.paper_table import Cell, Content, PaperTable
+from jaxhq.results.result import Labels, Result, check_labels, chosen_terms
+from jaxhq.results.summary import (
+    DESIGNS,
+    cautions,
+    dependence_allowed,
+    least_p,
+    number_format,
+    p_text,
+)
 
 MOST_ROWS = 2000
 _POINTS = {"tau": "τ", "at": "At most", "unit": "Unit", "moment": "", "spread": "τ"}
@@ -107,10 +112,7 @@ def table(
         stubs=stubs,
         body=body,
         foot=_foot(columns, names, set(chosen)),
-        notes=table_notes.notes(
-            [_about(column) for column in columns],
-            table_notes.Reading(level, uniform, below, null if stars else None),
-        ),
+        notes=_notes(columns, level, uniform, below, null if stars else None),
     )
     return PaperTable(content)
 
@@ -181,7 +183,7 @@ def _body(
                     under = f"[{own.conf_low:{shown}}, {own.conf_high:{shown}}]"
                     if below == "std_error":
                         under = f"({own.std_error:{shown}})"
-                    marks = sum(own.p_value < bound for bound in table_notes.STARS) if stars else 0
+                    marks = sum(own.p_value < bound for bound in STARS) if stars else 0
                     body[-1][own.column] = Cell(f"{own.estimate:{shown}}", marks, under)
                 if len(rows) > MOST_ROWS:
                     raise InputError(
@@ -235,7 +237,7 @@ def _facts(column: _Column) -> dict[str, str]:
         "Draws": f"{facts['draws']:,}" if facts["draws"] else "none",
         "Design": column.design,
         "Correction": facts.get("correction") or "none",
-        "Robust to correlation": reader_notes.dependence_allowed(facts),
+        "Robust to correlation": dependence_allowed(facts),
     }
 
 
@@ -252,8 +254,82 @@ def _joint_tests(column: _Column, names: dict[str, str], terms: set[str]) -> dic
     return rows
 
 
-def _about(column: _Column) -> table_notes.About:
-    found = column.fit._found
-    facts = found.diagnostics
-    own = facts if "base" in facts else facts.get("groups", {}).get(column.group, facts)
-    return table_notes.About(found.method, column.design, reader_notes.cautions(own))
+STARS = (0.1, 0.05, 0.01)
+_ESTIMATES = {
+    "quantiles": "quantiles of the units' coefficients",
+    "distribution": "shares of the units whose coefficient is at most each point",
+    "moments": "moments of the units' coefficients",
+    "conditional_quantiles": "quantile regressions of the units' coefficients on characteristics",
+    "rank_coefficients": "the coefficients of the unit at each rank",
+    "fe_quantreg": "quantile regression with unit fixed effects",
+    "differences": "differences between groups",
+    "spread": "differences between two quantiles",
+    "luck": "quantiles of the units' t statistics",
+    "shrink": "the posterior means of the highest and the lowest units",
+}
+
+
+def _notes(
+    columns: list[_Column], level: float, uniform: bool, below: str, null: float | None
+) -> list[str]:
+    """What the columns show, and what to beware of. `null` is that of any stars."""
+    said = [
+        [f"The entries are {_ESTIMATES[method]}.", *_key(method, level, uniform, below, null)]
+        for method in (column.fit._found.method for column in columns)
+    ]
+    designs = [text for name, text in DESIGNS.items() if name in (c.design for c in columns)]
+    return [
+        *_by_column([[*own, *designs] for own in said]),
+        *_by_column([_cautions(column) for column in columns], "Caution"),
+    ]
+
+
+def _cautions(column: _Column) -> list[str]:
+    facts = column.fit._found.diagnostics
+    return cautions(facts if "base" in facts else facts.get("groups", {}).get(column.group, facts))
+
+
+def _key(method: str, level: float, uniform: bool, below: str, null: float | None) -> list[str]:
+    """What stands under the estimates, and what any stars mean."""
+    percent = f"{100 * level:g}%"
+    bracketed = f"{percent} {'uniform bands' if uniform else 'intervals'}"
+    parenthesised, letter, test = "standard errors", "p", f", against {null or 0:g}"
+    if method == "luck":
+        bracketed = f"the {percent} {'uniform ' * uniform}band that luck alone would give"
+        parenthesised, test = "the standard deviations that luck alone would give", ", against luck"
+    elif method == "shrink":
+        bracketed += ", which cover on average over all units"
+        parenthesised, letter = "posterior standard deviations", "q"
+        test = ", where q is the false discovery rate"
+    elif below == "std_error":
+        test += ", from the intervals"
+    key = [f"Brackets hold {bracketed}."]
+    if below == "std_error":
+        key = [f"Parentheses hold {parenthesised}."]
+    if null is not None:
+        marks = (f"{'*' * count} {letter} < {bound:g}" for count, bound in enumerate(STARS, 1))
+        key.append(f"Stars mark {', '.join(marks)}{test}.")
+    return key
+
+
+def _by_column(said: list[list[str]], for_all: str = "") -> list[str]:
+    """Each sentence once, led by the columns of which it is `said`, or else by `for_all`."""
+    by_lead: dict[str, list[str]] = {}
+    for text in dict.fromkeys(text for own in said for text in own):
+        numbers = [number for number, own in enumerate(said, 1) if text in own]
+        lead = for_all if len(numbers) == len(said) else _column_numbers(numbers)
+        by_lead.setdefault(lead, []).append(text)
+    # What holds for all comes first, so that it is not read under some columns' lead.
+    leads = sorted(by_lead, key=lambda lead: lead != for_all)
+    joined = ((lead, " ".join(by_lead[lead])) for lead in leads)
+    return [f"{lead}: {text[0].lower()}{text[1:]}" if lead else text for lead, text in joined]
+
+
+def _column_numbers(numbers: list[int]) -> str:
+    """Three or more neighbours are named by their ends."""
+    parts = []
+    for _, pairs in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
+        run = [f"({number})" for _, number in pairs]
+        parts += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else run
+    listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+    return f"Columns {listed}" if len(numbers) > 1 else f"Column {listed}"

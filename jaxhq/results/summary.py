@@ -1,6 +1,10 @@
-"""A result's summary, for the terminal, a notebook or a paper: the finding, then any warnings."""
+"""A result in words, for the terminal, a notebook or a paper: the finding, then any warnings.
+
+Its sentences on designs and checks, and its rules for printing numbers, serve `hq.table` too.
+"""
 
 import html
+import math
 import textwrap
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -11,12 +15,10 @@ import pandas as pd
 
 from jaxhq.advice import either
 from jaxhq.errors import counted
-from jaxhq.results import markup, reader_notes
+from jaxhq.results import markup
 from jaxhq.results.findings import Findings
-from jaxhq.results.headline import headlines
-from jaxhq.results.intervals import Inference
-from jaxhq.results.latex_text import latex_text
-from jaxhq.results.numbers_text import least_p, number_format, p_text
+from jaxhq.results.inference import Inference, joint_p_values
+from jaxhq.results.markup import latex_text
 
 WIDTH = 100  # characters
 DISAGREE = 1.3  # an interval's width over that which its standard error implies, or the inverse
@@ -45,7 +47,7 @@ class Summary:
         self._checks = [note for note in others if note.endswith(messages)]
         self._data = _about_the_data(facts)
         self._notes = [*key, *(note for note in others if note not in self._checks)]
-        self._cautions = reader_notes.cautions(facts)
+        self._cautions = cautions(facts)
 
     def _above(self) -> list[Sequence[str]]:
         return [part for part in (self._finding, self._warnings, self._data) if part]
@@ -113,7 +115,7 @@ def summarise(
     key = [f"The table has {interval} from {source}, and p tests against {null:g}."]
     if level is not None and found.freedom is None and _disagree(inference, level):
         key.append(_WHY_THEY_DISAGREE)
-    key += [reader_notes.DESIGNS[design] for design in designs]
+    key += [DESIGNS[design] for design in designs]
     table = _table(found.keys, inference, designs, least_p(len(found.replicates), kind))
     return Summary(found, headlines(found, inference), table, key)
 
@@ -170,3 +172,154 @@ def _about_the_data(facts: dict[str, Any]) -> list[str]:
         )
     periods = [f"Periods: {facts['periods_read']}."] if "periods_read" in facts else []
     return [f"{sizes}. Left out: {' and '.join(lost)}." if lost else f"{sizes}.", *periods]
+
+
+MOST_TOLD = 6  # curves; the table has the others
+
+_SUBJECTS = {
+    "quantiles": "the quantile of the units' coefficients",
+    "conditional_quantiles": "its effect on the quantile",
+    "rank_coefficients": "the coefficient of the unit at that rank",
+    "fe_quantreg": "the slope",
+}
+
+
+def headlines(found: Findings, inference: Inference) -> list[str]:
+    if found.method == "differences":
+        return _joint_tests(found)
+    rows = found.keys.assign(estimate=inference.estimate, std_error=inference.std_error)
+    keys = [name for name in found.keys if name != "design"]
+    curves = rows.drop_duplicates(keys).groupby(keys[:-1], sort=False)
+    lines = [
+        f"{', '.join(map(str, names))}: {_sentence(found, curve)}."
+        for (names, curve), _ in zip(curves, range(MOST_TOLD), strict=False)
+    ]
+    if curves.ngroups > MOST_TOLD:
+        lines.append(f"The table has {curves.ngroups - MOST_TOLD:,} more.")
+    return lines
+
+
+def _sentence(found: Findings, curve: pd.DataFrame) -> str:
+    points, estimates = curve[found.axis].to_numpy(), curve["estimate"].to_numpy()
+    shown = number_format(estimates, curve["std_error"].to_numpy())
+    values = [f"{estimate:{shown}}" for estimate in estimates]
+    if found.method == "moments":
+        return f"the units' coefficients have a mean of {values[0]} and a variance of {values[-1]}"
+    if found.method == "spread":
+        return f"the curve moves by {values[0]} from tau {points[0]}"
+    if found.method == "distribution":
+        place = np.abs(points if points[0] <= 0 <= points[-1] else estimates - 0.5).argmin()
+        return (
+            f"{estimates[place]:.0%} of the units have a coefficient of {points[place]:.3g} or less"
+        )
+    middle = 1 + int(np.abs(points[1:-1] - 0.5).argmin()) if len(points) > 2 else 0
+    parts = [f"{values[p]} at tau {points[p]:g}" for p in sorted({0, middle, len(points) - 1})]
+    listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+    return f"{_SUBJECTS.get(found.method, 'the estimate')} is {listed}"
+
+
+def _joint_tests(found: Findings) -> list[str]:
+    """For differences between groups, a line for each design."""
+    where = {"tau": " at every tau", "at": " at every point"}.get(found.axis, "")
+    tests, least = joint_p_values(found).reset_index(), least_p(len(found.replicates), "symmetric")
+    names = tests.drop(columns=["design", "p_value"], errors="ignore").agg(": ".join, axis=1)
+    found_p = tests["p_value"].map(lambda p_value: p_clause(p_value, least))
+    lines, designs = [], tests.get("design", pd.Series("", tests.index))
+    for design, results in (names + ", " + found_p).groupby(designs, sort=False):
+        which = f" ({design} design)" if design else ""
+        lines.append(f"Test that the groups are equal{where}{which}: {'; '.join(results)}.")
+    return lines
+
+
+_MAY_MISS = "so the intervals may cover less often than stated."
+_CAUTIONS = {
+    "bias": f"The estimates may be biased by a good part of a standard error, {_MAY_MISS}",
+    "bias_of_contrast": f"Noise in the units' estimates biases these contrasts, {_MAY_MISS}",
+    "lagged_outcome": f"A lagged outcome biases each unit's own estimates, {_MAY_MISS}",
+    "unit_bias": f"Each unit's own estimate is biased in so short a panel, {_MAY_MISS}",
+    "correlation_across_units": "The errors are correlated across units, which the inference "
+    "does not allow for.",
+    "correlation_over_time": "The errors are correlated over time, which the inference does not "
+    "allow for.",
+    "dependence": "The errors show dependence that the inference does not allow for.",
+    "correlated_shocks": "Common shocks appear to be correlated with the regressors, which would "
+    "bias the coefficients.",
+    "replication": "The two halves of the periods do not bear out the spread across units, which "
+    "may come from shocks that last or from coefficients that drift.",
+    "short_halves": "Half of a unit's periods are too few for the jackknife correction.",
+    "falling_curve": "The corrected curve is not monotone, a sign that the correction has failed.",
+    "negative_variance": "A corrected variance is negative, a sign that the correction has failed.",
+    "unresolved_law": "Quite different distributions of the coefficients fit the data about as "
+    f"well, {_MAY_MISS}",
+    # Only in results that an earlier release saved.
+    "persistent_errors": f"The errors are too persistent to measure their noise, {_MAY_MISS}",
+    "law_not_converged": "The fit of the coefficients' distribution did not converge.",
+    "signal_share": "Nearly all of the spread in the units' estimates is noise, and the true "
+    "coefficients may not differ.",
+    "units_beyond": f"Very few units lie beyond the outermost quantile, {_MAY_MISS}",
+    "gaps_or_bunching": f"The units' estimates have a gap or bunch near a quantile, {_MAY_MISS}",
+    "short_for_blocks": f"Some units are too short for the bootstrap's blocks, {_MAY_MISS}",
+    "singular_resamples": f"Some units could not be refitted in some draws, {_MAY_MISS}",
+    "unsolved_draws": "Some bootstrap draws had no solution, and are left out.",
+    "reordering": f"Noise may have changed the order of the units, {_MAY_MISS}",
+    "tied_outcomes": "Many outcomes are tied at a fitted quantile, where inference is invalid.",
+    "skewed_errors": "The errors are skewed, which can pass for a gap from luck.",
+    "few_blocks": "There are too few periods for any p-value to be small.",
+    "discoveries_under_shocks": "Common shocks can make the share of false discoveries in one "
+    "sample far greater than its stated rate.",
+}
+_OTHERWISE = f"A check of the method's assumptions failed, {_MAY_MISS}"
+
+DESIGNS = {
+    "stochastic": "Stochastic design: the units are a sample, and the target is their population.",
+    "deterministic": "Deterministic design: these units are the whole population; only their "
+    "estimates are noisy.",
+}
+
+
+def cautions(facts: dict[str, Any]) -> list[str]:
+    """A sentence for each serious check in a result's diagnostics."""
+    serious = (name for name, check in facts["checks"].items() if check["serious"])
+    return list(dict.fromkeys(_CAUTIONS.get(name, _OTHERWISE) for name in serious))
+
+
+def dependence_allowed(facts: dict[str, Any]) -> str:
+    """Which dependence among the errors the inference allows for, in a word or two."""
+    if facts.get("bootstrap") in ("units", "exponential"):
+        return "within units"
+    kinds = ["across units"] if facts.get("common") else []
+    if facts.get("block", 1) > 1 or facts.get("serial"):
+        kinds.append("over time")
+    return "units and time" if len(kinds) == 2 else "".join(kinds) or "no"
+
+
+SMALLEST_P = 0.001
+
+
+def number_format(estimate: np.ndarray, std_error: np.ndarray) -> str:
+    """Enough decimals for three digits of the largest estimate and two of a standard error."""
+    sizes = ((np.abs(estimate).max(), 2), (np.median(std_error), 1))
+    wanted = [digits - math.floor(math.log10(size)) for size, digits in sizes if 0 < size < np.inf]
+    decimals = max(wanted, default=3)
+    return f"z.{max(decimals, 0)}f" if -7 < decimals < 8 else "z.3e"
+
+
+def least_p(draws: int, interval: str) -> float:
+    """The smallest p-value that so many draws can show, for an interval of that kind."""
+    if not draws or interval == "normal":
+        return 0.0
+    return (1 if interval == "symmetric" else 2) / (draws + 1)
+
+
+def p_text(p_value: float, least: float = 0.0) -> str:
+    """Such as "0.032", or "<0.005" where the draws cannot show less than `least`."""
+    if np.isnan(p_value):
+        return "-"
+    bound = max(math.ceil(1000 * least - 1e-9) / 1000, SMALLEST_P)
+    return f"<{bound:.3f}" if p_value < bound - 1e-12 else f"{p_value:.3f}"
+
+
+def p_clause(p_value: float, least: float = 0.0) -> str:
+    """The same within a sentence: "p = 0.032" or "p < 0.005"."""
+    text = p_text(p_value, least)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"

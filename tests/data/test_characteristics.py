@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxhq as hq
-from jaxhq.data.characteristics import unit_characteristics
+from jaxhq.data.long_table import unit_characteristics
 
 
 def test_characteristics():

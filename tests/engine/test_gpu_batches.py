@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxhq as hq
 from benchmarks.absent_cards import first_task
-from jaxhq.engine import accelerator, device_plan, devices
+from jaxhq.engine import accelerator, devices
 from jaxhq.engine.precision import own_settings
 from jaxhq.engine.task import BatchStep, Output
 from jaxhq.kernels import order, periods, random, whole_tile
@@ -131,7 +131,7 @@ def test_the_notebooks_job_in_miniature_refits_128_draws_a_batch():
     """A hundredth of its units in a hundredth of a T4's memory. `gpu_traffic` has it in full."""
     panel, single = reference.panel(10_000, 40, 3), hq.Compute(dtype="float32")
     _, task = first_task(lambda: hq.quantiles(panel, correction="jackknife", compute=single))
-    plan = device_plan.plan(task, 999, 94_000_000)
+    plan = accelerator.plan(task, 999, 94_000_000)
     assert plan.lanes >= 128 and plan.lanes % plan.part == 0 and plan.resident
     assert 4 * 9 * 10_000 * plan.lanes + 3 * task.scratch * plan.part < 94_000_000
 

@@ -239,7 +239,7 @@ def test_a_checkpoint_knows_the_data_however_their_dates_are_merged(tmp_path, mo
         return hq.quantiles("y ~ x", rows, unit="id", time="t", **options)
 
     with monkeypatch.context() as unmerged:
-        unmerged.setattr("jaxhq.data.keys.merge_spellings", lambda *keys: None)
+        unmerged.setattr("jaxhq.data.long_table.merge_spellings", lambda *keys: None)
         before, _ = fit(False), fit(True)
     after = fit(False)
     assert (before.diagnostics["periods"], after.diagnostics["periods"]) == (40, 20)

@@ -1,23 +1,72 @@
-"""From a grid's rows to a DataFrame with named columns."""
+"""From the tables in a grid to DataFrames with named columns, as the options of `read` ask."""
 
+import codecs
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from jaxhq.data.periods.parsing import names_a_period
-from jaxhq.errors import InputError, counted, some, warn
+from jaxhq.data.periods import names_a_period
+from jaxhq.errors import InputError, check_choice, counted, some, warn
+from jaxhq.io.columns import Column, convert, is_date, is_value, is_word
 from jaxhq.io.grid import Grid, take
-from jaxhq.io.headers import value_columns
 from jaxhq.io.missing_codes import MissingCodes
-from jaxhq.io.read_options import ReadOptions
-from jaxhq.io.spelling import is_date, is_value, is_word
-from jaxhq.io.table_choice import FoundTable
-from jaxhq.io.table_finder import Span, TableFinder
-from jaxhq.io.text_columns import Column, convert
+from jaxhq.io.table_finder import Span, TableFinder, value_columns
+
+_SEPARATORS = {r"\t": "\t", "tab": "\t", r"\s+": " "}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    codes: MissingCodes
+    names: list[str] | None
+    sep: str | None
+    decimal: str | None
+    encoding: str | None
+
+    def __post_init__(self) -> None:
+        check_choice("decimal", self.decimal, (None, ".", ","))
+        if isinstance(self.sep, str):  # as typed in a shell
+            object.__setattr__(self, "sep", _SEPARATORS.get(self.sep, self.sep))
+        sep = self.sep
+        if sep is not None and not (
+            isinstance(sep, str) and len(sep) == 1 and sep.isascii() and sep not in '"\r\n\0'
+        ):
+            raise InputError(f"sep must be one character, such as ';' or ' ', not {sep!r}.")
+        if self.encoding is not None:
+            try:
+                codecs.lookup(self.encoding)
+                "a".encode(self.encoding)
+            except (LookupError, TypeError, ValueError):
+                raise InputError(
+                    f"encoding={self.encoding!r} is not known. Try 'utf-8' or 'cp1252'."
+                ) from None
+
+
+def check_names(names: Iterable[str] | None) -> list[str] | None:
+    if names is None:
+        return None
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        raise InputError(f"names must be a list with a name for each column, not {names!r}.")
+    return [str(name) for name in names]
+
+
+@dataclass(frozen=True)
+class FoundTable:
+    """A table that has been found, and is converted only if it is chosen."""
+
+    titles: tuple[str, ...]  # outermost first: zip member, sheet, title lines
+    load: Callable[[], pd.DataFrame]
+    has_numbers: bool = True
+
+    @property
+    def title(self) -> str:
+        return ": ".join(filter(None, self.titles))
+
 
 # What a workbook stores in a cell.
 TEXT, NUMBER, DATE = 0, 1, 2

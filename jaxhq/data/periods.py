@@ -1,16 +1,43 @@
-"""The period that a label names, whether it comes as a number, a date or text."""
+"""The period that a label names, whether it comes as a number, a date or text.
+
+The spelling is found from the labels, unless the user states it, as `--time-format` does.
+"""
 
 import calendar
 import re
 import unicodedata
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
 
 from jaxhq.advice import either
-from jaxhq.data.labels import NUMBER, as_text, plain
-from jaxhq.data.periods.spacing import as_calendar, steps_between
+from jaxhq.data.calendar import Calendar, as_calendar, steps_between
+from jaxhq.data.columns import MARKERS, NUMBER, Coded, as_text, encode, plain
 from jaxhq.errors import InputError, some
+
+
+def encode_periods(values: pd.Series | pd.Index, name: str) -> Coded:
+    """Codes in no set order. Missing markers such as "NA" are missing, as no period is so named."""
+    coded = encode(values, name)
+    if coded.labels.dtype.kind == "O" and not isinstance(coded.labels, pd.PeriodIndex):
+        known = [str(label).strip().lower() not in (*MARKERS, "nat") for label in coded.labels]
+        coded = coded.keep(np.array(known, bool))
+    return coded
+
+
+def by_time(coded: Coded, name: str, dtype: object = None) -> Coded:
+    """Put the labels in time order. Two spellings of one period become one."""
+    try:
+        times = parse_periods(coded.labels, name)
+    except InputError:
+        if not (isinstance(dtype, pd.CategoricalDtype) and dtype.ordered):
+            raise
+        times = pd.CategoricalIndex(coded.labels, dtype=dtype)
+    places, periods = pd.factorize(times, sort=True)
+    Calendar(periods).warn_of_two_digit_years(name)
+    return coded.recode(places, periods)
+
 
 _MONTHS = "january february march april may june july august september october november december"
 # "sep", "sept" and "september" are all 9.
@@ -269,3 +296,35 @@ def _counted(text: list[str]) -> list[int | None]:
     if word.strip() in _MONTH or (word.strip() == "fy" and any(len(t) < 6 for t in text)):
         return [None] * len(text)  # "Jan-99" and "FY99" come before "Jan-00" and "FY00"
     return [int(f["n"]) if f and f.get("word", "") == word else None for f in fields]
+
+
+# Beside strptime's codes: the quarter and the half of a year, each with its months.
+_PARTS = {"%q": 3, "%h": 6}
+_WIDTHS = {"%Y": 4, "%y": 2, "%m": 2, "%d": 2, "%q": 1, "%h": 1}
+
+
+def check_format(spelling: str) -> None:
+    if not re.search("%[Yy]", spelling):
+        raise InputError(
+            f"--time-format {spelling!r} has no year. Write it as in %d/%m/%Y, %b-%y or %Y%q."
+        )
+
+
+def read_as(label: object, spelling: str) -> pd.Period | pd.Timestamp | int | None:
+    """The period that `label` spells, or None. A half is its first month."""
+    text = as_text(label).strip()
+    codes = re.findall("%.", spelling)
+    if text.isdecimal() and "".join(codes) == spelling:  # as a number, 0012 lost its zeros
+        text = text.zfill(sum(_WIDTHS.get(code, 0) for code in codes))
+    try:
+        read = datetime.strptime(text, re.sub("%[qh]", "%m", spelling))
+        if part := next((code for code in codes if code in _PARTS), None):
+            month = pd.Period(read.replace(month=(read.month - 1) * _PARTS[part] + 1), "M")
+            return month.asfreq("Q") if part == "%q" else month
+        if {"%d", "%j", "%w", "%u", "%a", "%A"} & set(codes):
+            return pd.Timestamp(read)
+        if {"%m", "%b", "%B"} & set(codes):
+            return pd.Period(read, "M")
+        return read.year if len(codes) == 1 else None
+    except (ValueError, re.error):
+        return None

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxhq.errors import InputError
-from jaxhq.writing import FilePath, written_whole
+from jaxhq.io.writing import FilePath, written_whole
 
 MANIFEST = "manifest.json"
 _ARRAY = "$array"

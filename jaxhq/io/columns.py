@@ -1,9 +1,13 @@
-"""Columns of text, to numbers where they are numbers and to labels where they are not."""
+"""Columns of text, to numbers where they are numbers and to labels where they are not.
+
+It begins with how numbers, dates and missing values are spelled in one cell.
+"""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from string import ascii_lowercase
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +15,72 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxhq.data.columns import FLAGS
 from jaxhq.errors import InputError, warn
 from jaxhq.io.missing_codes import warn_of_labels_kept
-from jaxhq.io.spelling import FLAGGED, MISSING, NUMBER, SPACERS, WITH_UNIT, number_pattern
+
+MISSING = frozenset(
+    {
+        "",
+        ".",
+        "..",
+        "...",
+        "…",
+        ":",
+        "NA",
+        "na",
+        "N/A",
+        "n/a",
+        "#N/A",
+        "#NA",
+        "n.a.",
+        "N.A.",
+        "<NA>",
+    }
+    | {"NaN", "nan", "NAN", "-nan", "NULL", "null", "None", "\\N"}
+    | {f".{letter}" for letter in ascii_lowercase}  # Stata's extended missing values
+)
+SPACERS = " \u00a0\u202f\u2009'\u2019"  # between thousands, whatever the decimal mark
+
+
+def number_pattern(decimal: str) -> str:
+    """A regular expression, for Python and Arrow alike, of a number with this decimal mark."""
+    other = "," if decimal == "." else "."
+    grouped = rf"[1-9]\d{{0,2}}(?:[{other}{SPACERS}]\d{{3}})+"
+    if decimal == ".":
+        grouped += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # lakhs and crores
+    size = rf"(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+    return rf"^(?:[-+−–]?(?:{size}|(?i:inf|infinity))|\({size}\)|{size}-)$"
+
+
+NUMBER = f"{number_pattern('.')}|{number_pattern(',')}"
+WITH_UNIT = r"^[-+−(]?(?:[$€£¥] ?-?[\d.,]+|[\d., ]+\x{a0}?[%$€£¥])\)?$"  # for Arrow only
+
+FLAGGED = rf"^(?:-?[\d.]+|:) {FLAGS}$"
+
+_NUMBER = re.compile(NUMBER)
+_FLAGGED = re.compile(FLAGGED)
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/.]\d\d?[-/.]\d{2,4})([ T]\d\d?:[\d:.+Z -]+)?$"
+)
+
+
+def is_value(cell: str) -> bool:
+    """A number or a date: what data rows hold and titles do not."""
+    return bool(_NUMBER.match(cell) or _DATE.match(cell) or _FLAGGED.match(cell))
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.match(cell))
+
+
+def is_word(cell: str) -> bool:
+    return cell not in MISSING and not is_value(cell)
+
+
+def is_date(cell: str) -> bool:
+    return bool(_DATE.match(cell)) and not _NUMBER.match(cell)
+
 
 _TRUE, _FALSE = ["TRUE", "True", "true"], ["FALSE", "False", "false"]
 _LIKE_A_NUMBER = f"{NUMBER}|{WITH_UNIT}|{FLAGGED}"
@@ -46,9 +113,9 @@ class Column:
         """A quick look, which spares columns of names the search for numbers."""
         if self.plain is not None:
             return True
-        sample = _without(_spread(self.cells), [*MISSING, *self.codes]).drop_null()
+        sample = _without(_even_sample(self.cells), [*MISSING, *self.codes]).drop_null()
         if len(sample) < 100:
-            sample = _spread(self.present.drop_null())
+            sample = _even_sample(self.present.drop_null())
         return 4 * _count(sample, _LIKE_A_NUMBER) >= len(sample)
 
     @property
@@ -59,7 +126,7 @@ class Column:
         """The user's codes are missing, unless they look like other labels, as tickers do."""
         codes = self.codes
         if spare_look_alikes and not self.own_codes and self.holds_a_code:
-            others = _without(_spread(self.cells), ["", *codes]).drop_null()
+            others = _without(_even_sample(self.cells), ["", *codes]).drop_null()
             alike = [code for code in codes if re.match(_TICKER, code)]
             if alike and 2 * _count(others, _TICKER) >= len(others):
                 codes = [code for code in codes if code not in alike]
@@ -129,7 +196,7 @@ def _evidence(column: Column) -> _Evidence:
     cells = column.present
     if column.stored is not None:
         cells = cells.filter(~column.stored)
-    for part in (_spread(cells), cells):
+    for part in (_even_sample(cells), cells):
         if pc.all(pc.ascii_is_decimal(part)).as_py():
             continue
         part = part.filter(pc.or_(pc.match_substring(part, "."), pc.match_substring(part, ",")))
@@ -230,7 +297,7 @@ def _without(cells: pa.ChunkedArray, texts: list[str]) -> pa.ChunkedArray:
     return cells.take(pa.array(np.arange(len(cells)), mask=found)) if found.any() else cells
 
 
-def _spread(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+def _even_sample(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     """About a thousand cells from all along a column."""
     if len(cells) <= 1000:
         return cells

@@ -1,1 +1,0 @@
-"""What period a label names, the periods' order, and the steps between them."""

@@ -1,0 +1,383 @@
+"""Intervals from replicates, each with the p-value that inverts it, and contrasts.
+
+A contrast is a difference between groups, or between two quantiles. It is taken draw by draw, so it
+keeps the correlation between the two estimates.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from jaxhq.advice import BIAS, LEAST_SHARE, spell
+from jaxhq.errors import InferenceWarning, InputError, check_choice, some, warn
+from jaxhq.results.findings import Findings
+
+INTERVALS = ("symmetric", "basic", "percentile", "normal")
+MONOTONE = {"quantiles": (-np.inf, np.inf), "distribution": (0.0, 1.0)}  # with their ranges
+
+Null: TypeAlias = float | np.ndarray  # one value, or one for each point of a curve
+
+
+class Inference(NamedTuple):
+    """Arrays (R,), named as the columns of `tidy`."""
+
+    estimate: np.ndarray
+    std_error: np.ndarray
+    conf_low: np.ndarray
+    conf_high: np.ndarray
+    p_value: np.ndarray
+
+
+class _Bounds(NamedTuple):
+    """The intervals along one curve, and the p-values that invert them."""
+
+    low: np.ndarray
+    high: np.ndarray
+    p_value: np.ndarray
+
+
+def check_level(level: object, name: str = "level") -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        example = 0.05 if name == "alpha" else 0.95
+        raise InputError(f"{name} must lie between 0 and 1, as {example} does, not {level!r}.")
+    return float(level)
+
+
+def check_request(
+    level: float, interval: str | None, uniform: bool, null: float, bootstrap: bool
+) -> None:
+    """Refuse a request that no result, with or without a `bootstrap`, could meet."""
+    check_level(level)
+    check_choice("interval", interval, (None, *INTERVALS))
+    if not isinstance(null, Real) or not math.isfinite(null):
+        raise InputError(f"null must be one finite number, not {null!r}.")
+    if not bootstrap and (uniform or interval not in (None, "normal")):
+        wanted = "A uniform band" if uniform else f"The {interval} interval"
+        raise InputError(f"{wanted} needs a bootstrap. Fit with draws=999, say.")
+    if uniform and interval not in (None, "symmetric"):
+        raise InputError(f"A uniform band is symmetric. Leave out interval={interval!r}.")
+
+
+def chosen_interval(found: Findings, interval: str | None, uniform: bool) -> str:
+    if not len(found.replicates):
+        return "normal"
+    if uniform:
+        return "symmetric"
+    return interval or found.interval
+
+
+def warn_of_few_draws(draws: int, level: float) -> None:
+    # The fewest draws B that leave one in each tail: (B + 1) (1 - level) / 2 >= 1.
+    needed = math.ceil(2 / (1 - level) - 1e-9) - 1
+    if 0 < draws < needed:
+        warn(
+            f"{draws:,} draws are too few for intervals of {100 * level:g}%. "
+            f"Use draws={needed} at the very least, and {25 * (needed + 1) - 1} to publish.",
+            InferenceWarning,
+        )
+
+
+def infer(
+    found: Findings, level: float, interval: str | None, uniform: bool, null: float, rearrange: bool
+) -> Inference:
+    check_request(level, interval, uniform, null, len(found.replicates) > 0)
+    level, kind = float(level), chosen_interval(found, interval, uniform)
+    if rearrange and found.method not in MONOTONE:
+        raise InputError(
+            "These estimates need not be monotone, so they cannot be rearranged. "
+            "Leave out rearrange."
+        )
+    warn_of_few_draws(len(found.replicates), level)
+    columns = np.empty((len(Inference._fields), len(found.estimate)))
+    for rows in found.curves():  # a curve at a time, so that no temporary is as large as them all
+        estimate, replicates = found.estimate[rows], found.replicates[:, rows]
+        std_error = replicates.std(0, ddof=1) if found.std_error is None else found.std_error[rows]
+        bounds_at = partial(_bounds, kind, estimate, std_error, replicates, level, uniform)
+        if found.freedom is None:
+            bounds = bounds_at(null)
+        else:
+            bounds = _students(bounds_at, estimate, std_error, found.freedom[rows], null)
+        if found.method == "moments" and found.diagnostics.get("variance_at_least_zero"):
+            # One that a correction took below zero is warned of, and left as it is.
+            variances = (found.keys["moment"].to_numpy()[rows] == "variance") & (estimate >= 0)
+            bounds = _at_least_zero(bounds, variances, null)
+        curve = Inference(estimate, std_error, bounds.low, bounds.high, bounds.p_value)
+        if rearrange:
+            least, most = MONOTONE[found.method]
+            curve = _rearranged(curve, null, least, most)
+        columns[:, rows] = curve
+    inference = Inference(*columns)
+    if null <= 0:  # a spread that noise alone would give is no evidence that units differ
+        inference.p_value[found.keys["term"].isin(found.diagnostics.get("untested", []))] = np.nan
+    return inference
+
+
+def _bounds(
+    kind: str,
+    estimate: np.ndarray,
+    std_error: np.ndarray,
+    replicates: np.ndarray,
+    level: float,
+    uniform: bool,
+    null: Null,
+) -> _Bounds:
+    if kind == "normal":
+        return _normal(estimate, std_error, level, null)
+    if kind == "symmetric":
+        return _symmetric(estimate, replicates, level, null, uniform)
+    # The basic interval reflects the replicates about the estimate.
+    return _tails(replicates if kind == "percentile" else 2 * estimate - replicates, level, null)
+
+
+def _students(
+    normal: Callable[[Null], _Bounds],
+    estimate: np.ndarray,
+    std_error: np.ndarray,
+    dof: np.ndarray,
+    null: float,
+) -> _Bounds:
+    """Bounds that take the errors as `normal`, moved to the same tail of Student's t.
+
+    The `std_error` is that at which the two agree for 95%.
+    """
+    scores = normal_scores(_ratio(null - estimate, std_error), dof)
+    bounds = normal(np.where(std_error > 0, estimate + std_error * scores, null))
+    scale = std_error * scipy.special.ndtri(0.975) / scipy.special.stdtrit(dof, 0.975)
+
+    def moved(end: np.ndarray) -> np.ndarray:
+        tail = scipy.special.ndtr(-_ratio(np.abs(end - estimate), std_error)).clip(1e-300)
+        return estimate + np.copysign(scale * scipy.special.stdtrit(dof, tail), end - estimate)
+
+    return _Bounds(moved(bounds.low), moved(bounds.high), bounds.p_value)
+
+
+def normal_scores(ratios: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """Normal scores as rare as these `ratios` are under t with `dof` degrees of freedom."""
+    tails = scipy.special.stdtr(
+        dof,
+        -np.abs(ratios) * scipy.special.stdtrit(dof, 0.975) / scipy.special.ndtri(0.975),
+    )
+    return np.copysign(scipy.special.ndtri(tails.clip(1e-300)), ratios)
+
+
+def _at_least_zero(bounds: _Bounds, rows: np.ndarray, null: float) -> _Bounds:
+    """For those `rows` that are variances. No interval then holds a negative `null`."""
+    low, high = (np.where(rows, end.clip(0), end) for end in bounds[:2])
+    return _Bounds(low, high, np.where(rows & (null < 0), 0, bounds.p_value))
+
+
+def _normal(estimate: np.ndarray, std_error: np.ndarray, level: float, null: Null) -> _Bounds:
+    half = scipy.special.ndtri((1 + level) / 2) * std_error
+    p_value = 2 * scipy.special.ndtr(-_ratio(np.abs(estimate - null), std_error))
+    return _Bounds(estimate - half, estimate + half, p_value)
+
+
+def _symmetric(
+    estimate: np.ndarray, replicates: np.ndarray, level: float, null: Null, uniform: bool
+) -> _Bounds:
+    """The estimate, plus or minus the `level` quantile of the absolute deviations."""
+    sizes = np.abs(replicates - estimate)  # (B, points)
+    distance = np.abs(estimate - null)
+    scale = np.ones(1)
+    if uniform:  # each draw counts by its largest standardised deviation along the curve
+        scale = np.sqrt(np.mean(sizes**2, axis=0))
+        sizes = _ratio(sizes, scale).max(1, keepdims=True)
+        distance = _ratio(distance, scale)
+    rank = max(math.ceil(level * len(sizes) * (1 - 1e-14)), 1)  # rounding must not add a rank
+    half = np.partition(sizes, rank - 1, axis=0)[rank - 1] * scale
+    return _Bounds(estimate - half, estimate + half, np.mean(sizes >= distance, axis=0))
+
+
+def _tails(replicates: np.ndarray, level: float, null: Null) -> _Bounds:
+    """The interval that leaves out as many replicates on each side."""
+    draws = len(replicates)
+    outside = min(math.floor((1 - level) * draws / 2 + 1e-9), (draws - 1) // 2)
+    low, high = np.sort(replicates, axis=0)[[outside, draws - 1 - outside]]
+    tail = np.minimum(np.mean(replicates <= null, axis=0), np.mean(replicates >= null, axis=0))
+    return _Bounds(low, high, np.minimum(2 * tail, 1))
+
+
+def _ratio(size: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """size / scale, where nothing over nothing is 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(size == 0, 0, size / scale)
+
+
+def _rearranged(curve: Inference, null: float, least: float, most: float) -> Inference:
+    """Sort the curve and each edge of its band (Chernozhukov, Fernández-Val and Galichon)."""
+    estimate, low, high = (
+        np.clip(np.sort(line), least, most)
+        for line in (curve.estimate, curve.conf_low, curve.conf_high)
+    )
+    # The j-th smallest lower edge clears the null as soon as enough of the edges do, so the
+    # p-values of each side are sorted too.
+    above = np.sort(np.where(curve.conf_low + curve.conf_high > 2 * null, curve.p_value, 1))[::-1]
+    below = np.sort(np.where(curve.conf_low + curve.conf_high < 2 * null, curve.p_value, 1))
+    # The band is clipped to the curve's range, which settles a null at or beyond its ends.
+    above = np.where(null < least, 0, np.where(null >= most, 1, above))
+    below = np.where(null > most, 0, np.where(null <= least, 1, below))
+    order = np.argsort(curve.estimate, kind="stable")
+    return Inference(estimate, curve.std_error[order], low, high, np.minimum(above, below))
+
+
+def unit_half_widths(found: Findings, level: float) -> np.ndarray:
+    """Half the width (N, K) of each unit's own interval, by Student's t."""
+    dof = found.tables["unit_freedom"].to_numpy(float)
+    critical = scipy.special.stdtrit(dof, (1 + level) / 2)
+    return critical * found.tables["unit_std_errors"].to_numpy()
+
+
+# Where a result has no correction, noise alone sets these methods' quantiles apart.
+_OF_ESTIMATES = ("quantiles", "conditional_quantiles", "rank_coefficients")
+
+
+def group_differences(found: Findings, base: object) -> Findings:
+    _require_a_curve(found, "differences")
+    if "by" not in found.diagnostics or "base" in found.diagnostics:
+        raise InputError(
+            f"differences() compares groups, once. Fit with {spell({'by': 'a column'})}."
+        )
+    labels = pd.Index(found.keys["group"].unique())
+    if base is None:
+        base = labels[0]
+    elif not (named := [label for label in labels if label == base or str(label) == base]):
+        raise InputError(f"There is no group {base!r}. Choose base from {some(labels, 20)}.")
+    else:
+        base = named[0]
+    is_base = (found.keys["group"] == base).to_numpy()
+    # Every group has the same other keys, so these number the rows within a group.
+    cell = found.keys.groupby("group", sort=False).cumcount().to_numpy()
+    rows, bases = np.flatnonzero(~is_base), np.flatnonzero(is_base)[cell[~is_base]]
+    less = _subtract(found, rows, bases, found.keys.iloc[rows], "differences")
+    return replace(
+        less,
+        title=f"{found.title}: each group less {base}",
+        diagnostics=less.diagnostics | {"base": str(base), "untested": []},
+    )
+
+
+def quantile_spread(found: Findings, low: float, high: float) -> Findings:
+    _require_a_curve(found, "spread")
+    if "tau" not in found.keys:
+        raise InputError("spread() compares two quantiles, and this result has no tau.")
+    lows, highs = (_rows_at(found.keys["tau"], level) for level in (low, high))
+    if not low < high:
+        raise InputError(f"low must be below high, as in spread(0.1, 0.9), not {low} and {high}.")
+    keys = found.keys.iloc[highs].assign(tau=f"{low:g} to {high:g}")
+    less = _subtract(found, highs, lows, keys.rename(columns={"tau": "spread"}), "spread")
+    untested, reason = _untested(found)
+    return replace(
+        less,
+        title=f"{found.title}: tau = {high:g} less tau = {low:g}",
+        diagnostics=less.diagnostics | {"untested": untested},
+        notes=(reason, *less.notes) if untested else less.notes,
+    )
+
+
+def _require_a_curve(found: Findings, name: str) -> None:
+    if found.method in ("luck", "shrink"):
+        raise InputError(f"{name}() compares quantiles. Use hq.quantiles, not hq.{found.method}.")
+
+
+def joint_p_values(found: Findings) -> pd.Series:
+    """Of the hypothesis that a term's differences are zero in every group and at every point.
+
+    The statistic is the largest of them in standard errors, as for a uniform band.
+    """
+    columns = [name for name in ("term", "characteristic", "design") if name in found.keys]
+    curves = found.keys.groupby(columns, sort=False)
+    p_values = []
+    for _, keys in curves:
+        estimate = found.estimate[keys.index]
+        sizes = np.abs(found.replicates[:, keys.index] - estimate)
+        scale = np.sqrt(np.mean(sizes**2, axis=0))
+        varies = scale > 0  # a point that no draw moves has no standard error to be judged by
+        largest = (sizes[:, varies] / scale[varies]).max(1, initial=0)
+        seen = np.abs(estimate[varies]) / scale[varies]
+        if found.freedom is not None:
+            seen = normal_scores(seen, found.freedom[keys.index][varies])
+        p_values.append(np.mean(largest >= seen.max(initial=0)))
+    return pd.Series(p_values, curves.size().index, name="p_value")
+
+
+def _rows_at(levels: pd.Series, level: object) -> np.ndarray:
+    fitted = levels.unique()
+    if isinstance(level, Real) and np.abs(fitted - level).min() < 1e-9:
+        return np.flatnonzero(levels == fitted[np.abs(fitted - level).argmin()])
+    raise InputError(
+        f"tau={level!r} was not fitted. Choose from {some(fitted.round(9), 12)}, or fit it too."
+    )
+
+
+def _subtract(
+    found: Findings, rows: np.ndarray, others: np.ndarray, keys: pd.DataFrame, name: str
+) -> Findings:
+    """The estimates at `rows` less those at `others`. `name` is that of the result's method."""
+    if not len(found.replicates):
+        raise InputError(f"{name}() needs a bootstrap. Fit with {spell({'draws': 999})}, say.")
+    less = replace(
+        found,
+        method="differences" if found.method == "differences" else name,
+        keys=keys.reset_index(drop=True),
+        estimate=found.estimate[rows] - found.estimate[others],
+        replicates=found.replicates[:, rows] - found.replicates[:, others],
+        std_error=None,
+        noise_bias=None,
+        freedom=None if found.freedom is None else found.freedom[[rows, others]].min(0),
+        tables={table: own for table, own in found.tables.items() if table != "density"},
+    )
+    if found.noise_bias is None:
+        return less
+    return _checked(replace(less, noise_bias=found.noise_bias[rows] - found.noise_bias[others]))
+
+
+def _checked(found: Findings) -> Findings:
+    """Warn where the bias from noise is large beside the contrast's standard error."""
+    assert found.noise_bias is not None
+    errors = found.replicates.std(0, ddof=1)
+    ratios = np.abs(found.noise_bias) / np.where(errors > 0, errors, np.inf)
+    if not (flagged := ratios > BIAS).any():
+        return found
+    # Estimates that may be biased call for another correction, which the automatic choice knows.
+    remedy = {"correction": "auto" if _may_be_biased(found) else "deconvolution"}
+    message = (
+        f"Noise in the unit estimates biases these {found.method.rstrip('s')}s by up to about "
+        f"{ratios.max():.1f} standard errors for {some(found.keys['term'][flagged].unique())}. "
+        f"Fit again with {spell(remedy)}."
+    )
+    warn(message, InferenceWarning)
+    check = {"serious": True, "message": message, "remedy": remedy}
+    checks = found.diagnostics["checks"] | {"bias_of_contrast": check}
+    notes = (*found.notes, f"Warning: {message}")
+    return replace(found, diagnostics=found.diagnostics | {"checks": checks}, notes=notes)
+
+
+def _may_be_biased(found: Findings) -> bool:
+    return bool({"unit_bias", "lagged_outcome"} & set(found.diagnostics["checks"]))
+
+
+def _untested(found: Findings) -> tuple[list[str], str]:
+    """The terms whose spread is no evidence that units differ, and why."""
+    terms = list(found.keys["term"].unique())
+    if found.method not in _OF_ESTIMATES:
+        return [], ""
+    if found.diagnostics.get("correction") is None:
+        return terms, (
+            "Noise alone gives uncorrected estimates a spread, so this is no evidence that units "
+            f"differ, and it has no p-value against 0. For that, use hq.quantiles with "
+            f"{spell({'correction': 'deconvolution'})}."
+        )
+    groups = found.diagnostics.get("groups", {"": found.diagnostics}).values()
+    faint = [t for t in terms if min(own["signal_share"][t] for own in groups) < LEAST_SHARE]
+    return faint, (
+        f"The estimates of {some(faint)} are nearly all noise, so no correction can be trusted "
+        "with their spread, and it has no p-value against 0. To test whether the units differ at "
+        "all, see the variance in hq.moments."
+    )
