@@ -48,7 +48,7 @@ def in_bytes(size: float) -> str:
     return f"{size / 1e3:,.1f} kB"
 
 
-USUAL_MOUNT = "/sys/fs/cgroup"
+_USUAL_MOUNT = "/sys/fs/cgroup"
 _OWN_GROUPS = Path("/proc/self/cgroup")
 
 
@@ -90,7 +90,7 @@ def _folders(controller: str) -> frozenset[Path]:
 
 @cache  # every call asks several times, and a process seldom moves to another group
 def _folders_of(controller: str, own_groups: str) -> frozenset[Path]:
-    folders = {Path(USUAL_MOUNT), Path(USUAL_MOUNT, controller)}
+    folders = {Path(_USUAL_MOUNT), Path(_USUAL_MOUNT, controller)}
     groups = re.findall(r"^\d+:([^:\n]*):(/.*)$", own_groups, re.MULTILINE)
     for controllers, path in groups:
         if controllers and controller not in controllers.split(","):
@@ -105,7 +105,7 @@ def _folders_of(controller: str, own_groups: str) -> frozenset[Path]:
 def _mounts(controllers: str, controller: str) -> Iterator[tuple[str, str]]:
     """Where a hierarchy is mounted, and which group is there. Version 2 lists no `controllers`."""
     for name in {controllers, controller} if controllers else {""}:
-        yield f"{USUAL_MOUNT}/{name}", "/"
+        yield f"{_USUAL_MOUNT}/{name}", "/"
     for line in _read(Path("/proc/self/mountinfo")).splitlines():
         place, _, kind = line.partition(" - cgroup")
         version_1 = kind.startswith(" ") and controller in kind.split()[-1].split(",")

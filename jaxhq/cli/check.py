@@ -20,15 +20,15 @@ if TYPE_CHECKING:
 
 Estimator: TypeAlias = Callable[..., "Result"]
 
-PACKAGES = ("jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "numpy", "pandas")
+_PACKAGES = ("jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "numpy", "pandas")
 TOLERANCE = 1e-3  # of a standard error
-PERIODS = 40
+_PERIODS = 40
 # N, T and K of the benchmark: a GPU adds up a short unit's moments, and multiplies a long one's.
-SHAPES, QUICK_SHAPES = [(10_000, 40, 3), (1000, 228, 8)], [(60, 40, 3)]
+_SHAPES, _QUICK_SHAPES = [(10_000, 40, 3), (1000, 228, 8)], [(60, 40, 3)]
 # A card gets more draws, or the units' own fits on the host would take most of its time.
-CPU_DRAWS, CARD_DRAWS = 256, 8192
+_CPU_DRAWS, _CARD_DRAWS = 256, 8192
 # NVIDIA's least driver for CUDA 13, and the least compute capability that it supports.
-CUDA13_DRIVER, CUDA13_CAPABILITY = 580, 7.5
+_CUDA13_DRIVER, _CUDA13_CAPABILITY = 580, 7.5
 
 
 @click.command()
@@ -64,7 +64,7 @@ def check(quick: bool) -> None:
         warnings.simplefilter("ignore", hq.InferenceWarning)
         all_agree = _compare(found, quick) if accelerated else True
         click.echo("\nFor a report, copy from here on:\n")
-        for line in benchmark(card, quick):
+        for line in _benchmark(card, quick):
             click.echo(line)
     if not all_agree:
         click.echo("\nThe answers differ. Use --devices cpu, and report this output.", err=True)
@@ -73,7 +73,7 @@ def check(quick: bool) -> None:
 
 def _versions() -> str:
     installed = {(d.name or "").replace("_", "-"): d.version for d in metadata.distributions()}
-    packages = ", ".join(f"{name} {installed[name]}" for name in PACKAGES if name in installed)
+    packages = ", ".join(f"{name} {installed[name]}" for name in _PACKAGES if name in installed)
     return f"jaxhq {hq.__version__}, Python {platform.python_version()}, {packages}"
 
 
@@ -102,16 +102,16 @@ def _compare(found: list["Device"], quick: bool) -> bool:
     return all(gap <= TOLERANCE for gap in gaps)
 
 
-def benchmark(card: "Device | None", quick: bool) -> Iterator[str]:
+def _benchmark(card: "Device | None", quick: bool) -> Iterator[str]:
     """The lines of a Markdown table: fits a second in each precision, on a card and on the CPU."""
     import numpy as np
 
     from jaxhq.engine import threads
 
     cpu = f"CPU ({platform.machine()}), {threads.cores()} cores"
-    places: list[tuple[str, list[Device] | str, int]] = [(cpu, "cpu", CPU_DRAWS)]
+    places: list[tuple[str, list[Device] | str, int]] = [(cpu, "cpu", _CPU_DRAWS)]
     if card is not None:
-        places.insert(0, (card.device_kind, [card], CARD_DRAWS))
+        places.insert(0, (card.device_kind, [card], _CARD_DRAWS))
     yield _versions()
     yield _cpu_backend()
     yield "Millions of fits a second, over a whole second call of `hq.quantiles`:"
@@ -119,7 +119,7 @@ def benchmark(card: "Device | None", quick: bool) -> Iterator[str]:
     yield "| Device | N | T | K | B | float32 | float64 |"
     yield "|---|---|---|---|---|---|---|"
     rng = np.random.default_rng(0)
-    for units, periods, terms in QUICK_SHAPES if quick else SHAPES:
+    for units, periods, terms in _QUICK_SHAPES if quick else _SHAPES:
         x = rng.standard_normal((units, periods, terms))
         x[..., 0] = 1
         y = (x * rng.standard_normal((units, 1, terms))).sum(2) + rng.standard_normal(x.shape[:2])
@@ -146,7 +146,9 @@ def cuda_advice() -> str:
         return "No NVIDIA GPU was found, so jaxhq runs on the CPU."
     name, driver, capability = (part.strip() for part in lines[0].rsplit(",", 2))
     try:
-        new = int(driver.split(".")[0]) >= CUDA13_DRIVER and float(capability) >= CUDA13_CAPABILITY
+        new = (
+            int(driver.split(".")[0]) >= _CUDA13_DRIVER and float(capability) >= _CUDA13_CAPABILITY
+        )
     except ValueError:
         new = False
     return (
@@ -165,8 +167,8 @@ def _jobs(quick: bool) -> dict[str, Estimator]:
 
     rng = np.random.default_rng(0)
     many, few, draws = (60, 30, 50) if quick else (20_000, 500, 499)
-    x = rng.standard_normal((many, PERIODS, 3))
-    x[..., 0], x[..., 1] = 1, 1980 + np.arange(PERIODS)  # a year trend is hard for float32
+    x = rng.standard_normal((many, _PERIODS, 3))
+    x[..., 0], x[..., 1] = 1, 1980 + np.arange(_PERIODS)  # a year trend is hard for float32
     y = (x * rng.normal(0, [1, 0.1, 1], (many, 1, 3))).sum(2) + rng.standard_normal(x.shape[:2])
     large, small = hq.Panel.from_arrays(y, x), hq.Panel.from_arrays(y[:few], x[:few])
     sizes = pd.DataFrame({"size": rng.standard_normal(few)})

@@ -13,7 +13,7 @@ from jaxhq.errors import InputError
 Record = TypeVar("Record")
 
 
-class Flags:
+class _Flags:
     """What the user left out is not here, and so takes the library's default."""
 
     def __init__(self, values: Mapping[str, object]) -> None:
@@ -58,7 +58,7 @@ def _subcommand(
     def command(**values: object) -> None:
         from jaxhq.cli.inputs import Inputs
 
-        flags = Flags(values)
+        flags = _Flags(values)
         source, wanted = flags.take(Inputs), flags.take(outputs.Outputs)
         other = flags.given.get("characteristics")
         files = [source.file, source.regressors, other, flags.given.get("checkpoint")]
@@ -255,7 +255,7 @@ def _add_coverage(name: str, *own: options.Decorator) -> None:
     def command(out: str | None, **values: object) -> None:
         from jaxhq.cli.inputs import Inputs
 
-        flags = Flags(values)
+        flags = _Flags(values)
         source = flags.take(Inputs)
         if out not in (None, "-"):
             files = [file for file in (source.file, source.regressors) if file]

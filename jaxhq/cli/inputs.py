@@ -101,9 +101,9 @@ class Inputs:
     ) -> tuple[pd.DataFrame, str | None]:
         """The rows that meet --where, and the column that holds their groups."""
         if self.where is not None:
-            rows = rows_where(self.where, rows, time)
-        if self.by is not None and is_condition(self.by, rows):
-            return with_groups(self.by, rows, time)
+            rows = _rows_where(self.where, rows, time)
+        if self.by is not None and _is_condition(self.by, rows):
+            return _with_groups(self.by, rows, time)
         return rows, self.by
 
     def _by_period(self, data: pd.DataFrame, strict: bool) -> pd.DataFrame:
@@ -131,7 +131,7 @@ class Inputs:
                 )
             return self._panel(formula, data, unit, None), data
         column = _columns(data, time)[0]
-        data[column], factors = in_stated_format(self.time_format, data[column], factors)
+        data[column], factors = _in_stated_format(self.time_format, data[column], factors)
         joined = data if factors is None else join_on_period(data, unit, time, factors)
         return self._panel(formula, joined, unit, time), data
 
@@ -143,12 +143,12 @@ class Inputs:
             )
         data, factors = self._read(), self._factors()
         if self.unit:
-            names, factors = in_stated_format(self.time_format, data.columns, factors, partly=True)
+            names, factors = _in_stated_format(self.time_format, data.columns, factors, partly=True)
             across = data.set_axis(names.astype(str), axis=1)
             outcomes = years_across(across, self._units(data)).rename_axis(self.time or "period")
         else:
             outcomes = self._by_period(data, strict=True)
-            outcomes.index, factors = in_stated_format(self.time_format, outcomes.index, factors)
+            outcomes.index, factors = _in_stated_format(self.time_format, outcomes.index, factors)
         long = long_from_wide(outcomes, factors)
         *unit, time = long.frame.columns[: outcomes.columns.nlevels + 1]
         return self._panel(self._wide_formula(factors), long, unit, time), data
@@ -192,7 +192,7 @@ def _columns(data: pd.DataFrame, text: str) -> list[str]:
     return [find_column(name, known) for name in names]
 
 
-def in_stated_format(
+def _in_stated_format(
     spelling: str | None,
     periods: pd.Series | pd.Index,
     factors: pd.DataFrame | None,
@@ -230,13 +230,13 @@ _QUOTED = r"'[^']*'|\"[^\"]*\""
 _EXAMPLES = """as in "year > 1990" or "`Country Name` not in ['World', 'Euro area']\""""
 
 
-def is_condition(text: str, rows: pd.DataFrame) -> bool:
+def _is_condition(text: str, rows: pd.DataFrame) -> bool:
     """Whether `text` compares something, and is not the name of a column."""
     named = same_but_for_case(text, map(str, rows.columns))
     return named is None and bool(re.search(r"[<>=]|\bin\b|\.str\.", text))
 
 
-def rows_where(condition: str, rows: pd.DataFrame, time: str | None) -> pd.DataFrame:
+def _rows_where(condition: str, rows: pd.DataFrame, time: str | None) -> pd.DataFrame:
     met = _evaluate("--where", condition, rows, time)
     if unknown := int(met.isna().sum()):
         warn(f"Left out {counted(unknown, 'row')} with a missing value in a column of --where.")
@@ -245,7 +245,7 @@ def rows_where(condition: str, rows: pd.DataFrame, time: str | None) -> pd.DataF
     return rows[met.fillna(False).to_numpy(bool)]
 
 
-def with_groups(condition: str, rows: pd.DataFrame, time: str | None) -> tuple[pd.DataFrame, str]:
+def _with_groups(condition: str, rows: pd.DataFrame, time: str | None) -> tuple[pd.DataFrame, str]:
     """With a new column of groups, and its name. The rows that fail the condition come first."""
     codes = _evaluate("--by", condition, rows, time).astype("Int8").fillna(-1).to_numpy(int)
     groups = pd.Categorical.from_codes(codes, [f"not ({condition})", condition], ordered=True)

@@ -98,7 +98,7 @@ WRITERS: dict[str, Callable[["pd.DataFrame", BinaryIO], None]] = {
 
 
 FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg")
-REPORTS = {".tex": "as_latex", ".html": "as_html", ".md": "as_markdown", ".txt": "as_text"}
+_REPORTS = {".tex": "as_latex", ".html": "as_html", ".md": "as_markdown", ".txt": "as_text"}
 _PAGE = '<!DOCTYPE html>\n<meta charset="utf-8">\n'
 
 out = click.option(
@@ -116,7 +116,7 @@ uniform = click.option(
 _files = together(
     out,
     click.option(
-        "--report", metavar="FILE", help=f"Write a paper's table as {', '.join(REPORTS)}."
+        "--report", metavar="FILE", help=f"Write a paper's table as {', '.join(_REPORTS)}."
     ),
     click.option(
         "--below",
@@ -207,7 +207,7 @@ class Outputs:
             raise InputError("--plot-kind says what --plot draws. Add --plot FILE.")
         taken = [file for file in files if file]
         out = None if self.out == "-" else self.out
-        kinds = (out, WRITERS), (self.sets, WRITERS), (self.units, WRITERS), (self.report, REPORTS)
+        kinds = (out, WRITERS), (self.sets, WRITERS), (self.units, WRITERS), (self.report, _REPORTS)
         for path, suffixes in (*kinds, (self.plot, FIGURES), (self.save, None)):
             if path is not None:
                 check_output(path, suffixes, taken)
@@ -252,7 +252,7 @@ class Outputs:
         if self.sets is not None:  # a flag that only rank-coefficients has
             write_table(cast("RankResult", fit).confidence_sets(self.level), self.sets)
         if self.units is not None:
-            write_table(unit_table(fit), self.units)
+            write_table(_unit_table(fit), self.units)
         if self.spread is not None:
             fit = fit.spread(*self.spread)
         if self.differences:
@@ -277,7 +277,7 @@ class Outputs:
                 **shown,
             )
             suffix = Path(self.report).suffix.lower()
-            text = getattr(table, REPORTS[suffix])()
+            text = getattr(table, _REPORTS[suffix])()
             with written_whole(self.report) as file:
                 file.write(f"{_PAGE if suffix == '.html' else ''}{text}\n".encode())
         if self.plot is not None:
@@ -330,7 +330,7 @@ def save_figure(figure: "Figure", path: str) -> None:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=300)
 
 
-def unit_table(fit: "Result") -> "pd.DataFrame":
+def _unit_table(fit: "Result") -> "pd.DataFrame":
     """A row a unit: its labels, each term's estimate and standard error, and any `reason`."""
     import pandas as pd
 

@@ -15,9 +15,9 @@ from jaxhq.data.columns import as_text
 from jaxhq.errors import counted, some, warn
 
 # A period's first or last business day lies within so many days of its edge.
-FIRST_DAYS, LAST_DAYS = 5, 7
+_FIRST_DAYS, _LAST_DAYS = 5, 7
 SPANS = ("Y", "Q", "M", "D")  # pandas' names, the longest first
-NOUNS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day"}
+_NOUNS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day"}
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ class Calendar:
         if self.dates is None:
             return None
         spans, days = self.dates.to_period(span), self.dates.to_period("D").asi8
-        early = days - spans.asfreq("D", "start").asi8 < FIRST_DAYS
-        late = spans.asfreq("D", "end").asi8 - days < LAST_DAYS
+        early = days - spans.asfreq("D", "start").asi8 < _FIRST_DAYS
+        late = spans.asfreq("D", "end").asi8 - days < _LAST_DAYS
         return spans if (early | late).all() else None
 
     def describe(self) -> str:
@@ -76,7 +76,7 @@ class Calendar:
         if isinstance(times, pd.CategoricalIndex):
             return "one category"
         if isinstance(times, pd.PeriodIndex):
-            times = beginnings(times)
+            times = _beginnings(times)
         if not isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex):
             step = np.median(np.diff(times.to_numpy(float)) / self.steps)
             years = times.dtype.kind == "i" and times[0] >= 1500 and times[-1] < 2200
@@ -84,7 +84,7 @@ class Calendar:
         days = float(np.median((times[1:] - times[:-1]) / pd.Timedelta(days=1) / self.steps))
         if days < 0.9:
             return str(pd.Timedelta(days=days).round("s")).removeprefix("0 days ")
-        for noun, length in (("year", 365.25), ("quarter", 365.25 / 4), ("month", DAYS_A_MONTH)):
+        for noun, length in (("year", 365.25), ("quarter", 365.25 / 4), ("month", _DAYS_A_MONTH)):
             if days != 28 and abs(days - length * round(days / length)) <= 3 < days:
                 return counted(round(days / length), noun)
         if round(days) % 7 == 0:
@@ -119,8 +119,8 @@ def _shown(time: object) -> str:
 
 
 # Markets close for up to twelve days at a time. A longer hole is missing data.
-LONGEST_HOLIDAY = 14
-DAYS_A_MONTH = 365.25 / 12
+_LONGEST_HOLIDAY = 14
+_DAYS_A_MONTH = 365.25 / 12
 
 
 def as_calendar(periods: pd.Index) -> pd.Index:
@@ -144,7 +144,7 @@ def as_calendar(periods: pd.Index) -> pd.Index:
     return periods
 
 
-def beginnings(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
+def _beginnings(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
     """To the second. Before pandas 3, `to_timestamp` fails outside the years 1678 to 2261."""
     return pd.DatetimeIndex(periods.asfreq("s", "start").asi8.astype("datetime64[s]"))
 
@@ -156,7 +156,7 @@ def steps_between(periods: pd.Index) -> np.ndarray | None:
     if isinstance(periods, pd.PeriodIndex):
         if periods.freqstr not in ("D", "B"):
             return _regular(np.diff([period.ordinal for period in periods]))
-        periods = beginnings(periods)
+        periods = _beginnings(periods)
     if isinstance(periods, pd.DatetimeIndex):
         return _date_steps(periods)
     values = periods.to_numpy()
@@ -188,27 +188,27 @@ def _date_steps(dates: pd.DatetimeIndex) -> np.ndarray | None:
     four_weekly = days.min() == 28 and not (days % 28).any()
     if days.min() >= 24 and not four_weekly:  # monthly, or less often
         # Years of 52 or 53 weeks, and trading months, may end either side of a month's end.
-        rounded = np.round(days / DAYS_A_MONTH).astype(np.int64)
-        near_whole_months = np.abs(days - DAYS_A_MONTH * rounded).max() <= 8
+        rounded = np.round(days / _DAYS_A_MONTH).astype(np.int64)
+        near_whole_months = np.abs(days - _DAYS_A_MONTH * rounded).max() <= 8
         return _regular(rounded if near_whole_months else months.clip(1))
     if days.min() <= 3 and np.quantile(days, 0.25, method="lower") <= 3:  # daily
         weekdays = np.bincount(local.day_of_week, minlength=7)
         if 2 * weekdays[4:].min() >= weekdays.max():  # open at weekends, so no day is a holiday
             return _regular(days)
-        return np.where(days > LONGEST_HOLIDAY, days, 1)
+        return np.where(days > _LONGEST_HOLIDAY, days, 1)
     if (exact := _regular(days)) is not None:
         return exact
     weeks = np.round(days / 7).astype(np.int64)  # a holiday moves a weekly date by a day or two
     return weeks if np.median(days) == 7 and weeks.min() == 1 else None
 
 
-class Merged(NamedTuple):
+class _Merged(NamedTuple):
     calendar: Calendar
     places: np.ndarray  # (C,) each date's period in it
     note: str
 
 
-def merge_spellings(calendar: Calendar, unit: np.ndarray, period: np.ndarray) -> Merged | None:
+def merge_spellings(calendar: Calendar, unit: np.ndarray, period: np.ndarray) -> _Merged | None:
     """By the longest span in which dates differ between units, and no unit has two.
 
     `unit` and `period` (R,) are sorted by both. None says that each date is a period of its own.
@@ -221,14 +221,14 @@ def merge_spellings(calendar: Calendar, unit: np.ndarray, period: np.ndarray) ->
         own = places[period]
         if not ((own[1:] == own[:-1]) & (unit[1:] == unit[:-1])).any():
             labels = labels.to_timestamp() if span == "D" else labels
-            note = f"times within one {NOUNS[span]} are read as one period"
-            return Merged(Calendar(labels.rename(calendar.labels.name)), places, note)
+            note = f"times within one {_NOUNS[span]} are read as one period"
+            return _Merged(Calendar(labels.rename(calendar.labels.name)), places, note)
     return None
 
 
-LEAST_ROWS = 10  # from which a pattern is told from chance
-MOST_LOST = 0.03  # of the rows, to steps of the calendar that most units do not have
-OWN_CALENDAR = "give a time column that counts the periods you mean"
+_LEAST_ROWS = 10  # from which a pattern is told from chance
+_MOST_LOST = 0.03  # of the rows, to steps of the calendar that most units do not have
+_OWN_CALENDAR = "give a time column that counts the periods you mean"
 
 
 def earlier_rows(calendar: Calendar, unit: np.ndarray, period: np.ndarray, lag: int) -> np.ndarray:
@@ -262,7 +262,7 @@ def _without_weekends(calendar: Calendar, unit: np.ndarray, period: np.ndarray) 
         return none
     next_day = (np.diff(days[period]) == 1) & (unit[1:] == unit[:-1])
     rows = np.bincount(unit)
-    daily = 2 * np.bincount(unit[1:], next_day, len(rows)) >= np.maximum(rows, LEAST_ROWS)
+    daily = 2 * np.bincount(unit[1:], next_day, len(rows)) >= np.maximum(rows, _LEAST_ROWS)
     return (daily & (np.bincount(unit, weekend[period]) == 0))[unit]
 
 
@@ -279,23 +279,23 @@ def _warn_of_losses(
     possible = (rows - abs(lag)).clip(0)  # by unit, were there no gaps
     have = np.bincount(unit, found >= 0, len(rows))
     lost = int((possible - have).clip(0).sum())
-    if not lost or possible.sum() < LEAST_ROWS:
+    if not lost or possible.sum() < _LEAST_ROWS:
         return
     labels, count = calendar.labels, f"{counted(lost, 'row')} more than each unit's first"
     if 2 * have.sum() < possible.sum():
         warn(
             f"Only {int(have.sum()):,} of {len(unit):,} rows have a row at lag {lag} in the "
             f"panel's calendar ({some(labels)}). If units are observed at different dates or "
-            f"steps, {OWN_CALENDAR}.{_hint_of_codes(calendar)}"
+            f"steps, {_OWN_CALENDAR}.{_hint_of_codes(calendar)}"
         )
     elif cause := _holes(calendar, unit, period, place, lag, int(possible.sum())):
         warn(f"A lag of {lag} loses {count}, of {len(unit):,}. {cause}")
-    elif (apart := (possible >= LEAST_ROWS / 2) & (have <= 0.1 * possible)).any():
+    elif (apart := (possible >= _LEAST_ROWS / 2) & (have <= 0.1 * possible)).any():
         first = labels[period[unit == apart.argmax()][:4]]
         warn(
             f"A lag of {lag} loses {counted(int((rows - have)[apart].sum()), 'row')}, nearly all "
             f"those of {counted(int(apart.sum()), 'unit')} whose periods are further apart than "
-            f"the panel's ({some(first)}, ...). Fit such units apart, or {OWN_CALENDAR}."
+            f"the panel's ({some(first)}, ...). Fit such units apart, or {_OWN_CALENDAR}."
         )
 
 
@@ -320,18 +320,18 @@ def _holes(
     at_holes, at_rare = period[within & (place < 0)], place[within & (place >= 0) & rare[place]]
     # One hole is a year of war, unless it is wider than all the rest.
     steps = np.diff(ticks)
-    recurring = (steps > 1).sum() > 1 and len(at_holes) > MOST_LOST * possible
-    if recurring or (len(at_holes) and steps.max() > max(len(labels), 2 * LEAST_ROWS)):
+    recurring = (steps > 1).sum() > 1 and len(at_holes) > _MOST_LOST * possible
+    if recurring or (len(at_holes) and steps.max() > max(len(labels), 2 * _LEAST_ROWS)):
         hole = int(steps.argmax())
         between = f"{labels[hole]} and {labels[hole + 1]}"
         other = either("", ", or name their spelling with --time-format")
-        cure = _hint_of_codes(calendar) or f" If those are no gaps, {OWN_CALENDAR}{other}."
+        cure = _hint_of_codes(calendar) or f" If those are no gaps, {_OWN_CALENDAR}{other}."
         return f"No unit has the periods between {between}, for one.{cure}"
-    if len(np.unique(at_rare)) > 1 and len(at_rare) > MOST_LOST * possible:
+    if len(np.unique(at_rare)) > 1 and len(at_rare) > _MOST_LOST * possible:
         shown = some(labels[np.unique(at_rare)], 3)
         return (
             f"Most units lack periods that a few have, such as {shown}. "
-            f"Keep only the periods that most units have, or {OWN_CALENDAR}."
+            f"Keep only the periods that most units have, or {_OWN_CALENDAR}."
         )
     return None
 

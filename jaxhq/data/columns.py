@@ -118,11 +118,11 @@ def find_column(name: str, names: list[str]) -> str:
     """The column that `name` stands for."""
     found = name if name in names else same_but_for_case(name, names)
     if found is None:
-        raise no_column(name, names)
+        raise _no_column(name, names)
     return found
 
 
-def no_column(name: str, names: list[str]) -> InputError:
+def _no_column(name: str, names: list[str]) -> InputError:
     """The error for a name that the data lack."""
     longer = [n for n in names if not n.isidentifier() and n.startswith(name)]
     hint = nearest(name, names)

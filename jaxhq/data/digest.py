@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxhq.data.contents import EstimatesData, PanelData
 
-CHUNK = 2**16  # rows that are copied at a time
+_CHUNK = 2**16  # rows that are copied at a time
 
 
 def digest(model: PanelData | EstimatesData | np.ndarray) -> str:
@@ -45,7 +45,7 @@ def _of_panel(panel: PanelData) -> Iterator[np.ndarray]:
     yield panel.lengths
     for group in sorted(panel.groups, key=lambda group: group.y.shape[1]):
         by_length = np.argsort(group.lengths, kind="stable")
-        size = CHUNK // group.y.shape[1] + 1  # units at a time
+        size = _CHUNK // group.y.shape[1] + 1  # units at a time
         for start in range(0, len(by_length), size):
             part = group.select(by_length[start : start + size])
             rows = np.empty((*part.y.shape, 2 + len(panel.terms)))

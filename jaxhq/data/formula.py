@@ -169,7 +169,7 @@ def _tokenise(text: str, names: list[str]) -> tuple[str, list[str]]:
             return name
         if dot and not is_call and same_but_for_case(name, names):
             return token(name)
-        if not is_call and same_but_for_case(rest, names) and (hint := operator_hint(name)):
+        if not is_call and same_but_for_case(rest, names) and (hint := _operator_hint(name)):
             raise InputError(f"{name!r} is Stata's spelling. {hint}")
         if dot and same_but_for_case(root, names):
             return f"{token(root)}.{rest}"
@@ -249,7 +249,7 @@ def function_hint(name: str) -> str | None:
     return ours and f"Write {ours}."
 
 
-def operator_hint(name: str) -> str | None:
+def _operator_hint(name: str) -> str | None:
     """For a name with one of Stata's operators in front, such as L2.x or i.region."""
     found = re.fullmatch(r"((?:[ldfs][0-9]*\.?)+|ib?[0-9n]*|c)\.(\w+)", name, re.IGNORECASE)
     if found is None:

@@ -15,7 +15,7 @@ from jaxhq.data.long_table import LongTable
 from jaxhq.data.rows import Rows
 from jaxhq.errors import InputError, about, counted, some, warn
 
-MAX_GROUPS = 20
+_MAX_GROUPS = 20
 
 # A column's name; or each row's, unit's or period's group.
 By: TypeAlias = str | pd.Series | Mapping[object, object]
@@ -125,13 +125,13 @@ def _groups(column: pd.Series, name: str, noun: str) -> Coded:
         raise InputError(
             f"by={name!r} has {found}, so there are no groups to compare. Leave it out."
         )
-    if count > MAX_GROUPS:
+    if count > _MAX_GROUPS:
         cure = either(
             "Merge them into a few, as pandas.qcut does",
             f'Make two with a condition, as in --by "{name} > {coded.labels[count // 2]}"',
         )
         raise InputError(
-            f"by={name!r} has {count:,} groups, and the limit is {MAX_GROUPS}. {cure}; for a "
+            f"by={name!r} has {count:,} groups, and the limit is {_MAX_GROUPS}. {cure}; for a "
             "number, see hq.conditional_quantiles."
         )
     if lacking := int((coded.codes < 0).sum()):

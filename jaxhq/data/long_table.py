@@ -189,7 +189,7 @@ def _in_time_order(units: Coded, calendar: Coded, what: str) -> Keys:
     width = len(calendar.labels)
     cells = len(units.labels) * width
     # The key is unit * width + period, computed in place to spare memory.
-    key = units.codes.astype(np.int32 if cells < 2**31 else np.int64)
+    key: np.ndarray = units.codes.astype(np.int32 if cells < 2**31 else np.int64)
     key *= width
     key += calendar.codes
     rows = _order(key, cells)

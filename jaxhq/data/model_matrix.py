@@ -31,7 +31,7 @@ from jaxhq.errors import InputError, counted, nearest, some, warn
 from jaxhq.limits import MAX_TERMS, require_memory
 
 # Why a row has no value: a transform made NaN of numbers, or its input was missing.
-UNDEFINED, MISSING = 1, 2
+_UNDEFINED, _MISSING = 1, 2
 # How a column is read. One that stands "alone" as a factor may stay categorical.
 Reading = Literal["numbers", "labels", "alone"]
 
@@ -47,14 +47,14 @@ _ACROSS_UNITS = {"shift", "diff", "pct_change", "rolling", "roll", "ffill", "bfi
 _ACROSS_UNITS |= {"cumsum", "cumprod", "cummax", "cummin", "expanding", "gradient", "interpolate"}
 
 
-class Contrasted(NamedTuple):
+class _Contrasted(NamedTuple):
     """What C() gives."""
 
     values: pd.Series
     contrasts: object = None
 
 
-class Value(NamedTuple):
+class _Value(NamedTuple):
     """What an expression gives."""
 
     values: Any  # whatever Python made; for a whole factor, a Series, a DataFrame or Contrasted
@@ -82,7 +82,7 @@ class Evaluator:
         self.size = len(table) if isinstance(rows, slice) else len(rows)
         self.sample: np.ndarray | None = None  # the rows that scalings and bases learn from
         self.fitted = False  # whether one of those was used
-        self._columns: dict[tuple[str, Reading], Value] = {}
+        self._columns: dict[tuple[str, Reading], _Value] = {}
         self._sources: dict[int, np.ndarray] = {}  # the answers of `earlier`
 
     @cached_property
@@ -102,7 +102,7 @@ class Evaluator:
             "diff": None,
         }
 
-    def factor(self, expression: str, *, outcome: bool = False) -> Value:
+    def factor(self, expression: str, *, outcome: bool = False) -> _Value:
         self._name = name = self._formula.spell(expression)
         try:
             tree = ast.parse(expression, mode="eval").body
@@ -117,7 +117,7 @@ class Evaluator:
                 "columns hold numbers."
             ) from error
         values = value.values
-        if isinstance(values, Contrasted | pd.DataFrame):
+        if isinstance(values, _Contrasted | pd.DataFrame):
             return value
         if not isinstance(values, pd.Series) or len(values) != self.size:
             raise InputError(f"{name!r} must give one value for each row.")
@@ -128,9 +128,9 @@ class Evaluator:
                 f"{name!r} holds {values.dtype} values. Turn them into real numbers, as for a "
                 "trend, or write C() around the name for dummies."
             )
-        return Value(Contrasted(categories(values, name)), value.lacking)
+        return _Value(_Contrasted(categories(values, name)), value.lacking)
 
-    def _visit(self, node: ast.expr, read: Reading = "numbers") -> Value:
+    def _visit(self, node: ast.expr, read: Reading = "numbers") -> _Value:
         if isinstance(node, ast.Name) and TOKEN.fullmatch(node.id):
             return self._column(self._formula.spell(node.id), read)
         called = getattr(node.func, "id", None) if isinstance(node, ast.Call) else None
@@ -149,12 +149,12 @@ class Evaluator:
             return self._shift(node, called, read if called == "lag" else "numbers")
         return self._operation(node, read)
 
-    def _operation(self, node: ast.expr, read: Reading) -> Value:
+    def _operation(self, node: ast.expr, read: Reading) -> _Value:
         """Compute a node's operands, and then let Python apply the node to their values."""
         operands_as: Reading = "labels" if _takes_labels(node, read) else "numbers"
         logical = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
         recodes = isinstance(node, ast.Attribute) and node.attr in ("map", "replace", "fillna")
-        operands: dict[str, Value] = {}
+        operands: dict[str, _Value] = {}
 
         def bind(child: object) -> Any:
             """The child, with each expression in it replaced by a name for its value."""
@@ -170,7 +170,7 @@ class Evaluator:
             if recodes and _is_text(values):
                 values = values.astype(object)  # or text mapped to numbers would stay categorical
             name = f"_{len(operands)}"
-            operands[name] = Value(values, lacking)
+            operands[name] = _Value(values, lacking)
             return ast.Name(name, ast.Load())
 
         bound = type(node)(**{field: bind(child) for field, child in ast.iter_fields(node)})
@@ -183,7 +183,7 @@ class Evaluator:
         values = eval(code, scope)
         return self._checked(values, _lacking_after(bound, operands, values))
 
-    def _refuse_spare_arguments(self, node: ast.expr, operands: dict[str, Value]) -> None:
+    def _refuse_spare_arguments(self, node: ast.expr, operands: dict[str, _Value]) -> None:
         """NumPy would take a spare argument as the place to store its answer."""
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             function = operands[node.func.id].values
@@ -194,7 +194,7 @@ class Evaluator:
                     f"{counted(function.nin, 'argument')}.{cure if function is np.log else ''}"
                 )
 
-    def _checked(self, values: Any, lacking: np.ndarray | None) -> Value:
+    def _checked(self, values: Any, lacking: np.ndarray | None) -> _Value:
         """A node's result in a standard type, blank where its inputs were."""
         if isinstance(values, np.ndarray | pd.Categorical) and values.shape[:1] == (self.size,):
             values = pd.Series(values) if values.ndim == 1 else pd.DataFrame(values)
@@ -208,10 +208,10 @@ class Evaluator:
         elif isinstance(values, pd.DataFrame):
             absent = values.isna().to_numpy().any(axis=1)
         else:
-            return Value(values, None if np.isscalar(values) else lacking)
-        return Value(values, worst([lacking, _flags(absent, UNDEFINED)]))
+            return _Value(values, None if np.isscalar(values) else lacking)
+        return _Value(values, _worst([lacking, _flags(absent, _UNDEFINED)]))
 
-    def _column(self, name: str, read: Reading) -> Value:
+    def _column(self, name: str, read: Reading) -> _Value:
         column = self._table.column(name)
         if read == "alone" and not isinstance(column.dtype, pd.CategoricalDtype):
             read = "numbers"
@@ -220,10 +220,10 @@ class Evaluator:
                 values = categories(column, name, self._rows)
             else:
                 values = read_column(column, name, self._rows, read == "alone")
-            self._columns[name, read] = Value(values, _flags(values.isna().to_numpy(), MISSING))
+            self._columns[name, read] = _Value(values, _flags(values.isna().to_numpy(), _MISSING))
         return self._columns[name, read]
 
-    def _shift(self, node: ast.Call, called: str, read: Reading) -> Value:
+    def _shift(self, node: ast.Call, called: str, read: Reading) -> _Value:
         """lag(x, steps) or diff(x, steps), within each unit."""
         if self._earlier is None:
             raise InputError(f"{self._name!r} needs periods, and a characteristic has none.")
@@ -246,10 +246,10 @@ class Evaluator:
             self._sources[steps] = self._earlier(steps)
         source = self._sources[steps]
         before = values.iloc[source].reset_index(drop=True).mask(source < 0)
-        reasons = np.where(source < 0, MISSING, 0 if lacking is None else lacking[source])
+        reasons = np.where(source < 0, _MISSING, 0 if lacking is None else lacking[source])
         if called == "lag":
-            return Value(before, reasons.astype(np.int8))
-        return self._checked(values - before, worst([lacking, reasons.astype(np.int8)]))
+            return _Value(before, reasons.astype(np.int8))
+        return self._checked(values - before, _worst([lacking, reasons.astype(np.int8)]))
 
     def period_mean(self, column: pd.Series) -> np.ndarray:
         """The mean over the period's rows that the model uses, as in R's `plm::pmg`.
@@ -316,12 +316,12 @@ def _takes_labels(node: ast.expr, read: Reading) -> bool:
     return isinstance(node, ast.Compare | ast.Call) and _compares_text(node)
 
 
-def _operand(child: ast.expr, operands: dict[str, Value]) -> Value:
+def _operand(child: ast.expr, operands: dict[str, _Value]) -> _Value:
     """The value of a bound node's child, which is a name or a constant."""
-    return operands[child.id] if isinstance(child, ast.Name) else Value(ast.literal_eval(child))
+    return operands[child.id] if isinstance(child, ast.Name) else _Value(ast.literal_eval(child))
 
 
-def _is_huge_power(node: ast.expr, operands: dict[str, Value]) -> bool:
+def _is_huge_power(node: ast.expr, operands: dict[str, _Value]) -> bool:
     """Python's integers never overflow, so it would work at 9**9**9 for many minutes."""
     if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow | ast.LShift)):
         return False
@@ -332,22 +332,24 @@ def _is_huge_power(node: ast.expr, operands: dict[str, Value]) -> bool:
     return max(bits_a_step, 0) * power > _MOST_BITS
 
 
-def _lacking_after(node: ast.expr, operands: dict[str, Value], result: object) -> np.ndarray | None:
+def _lacking_after(
+    node: ast.expr, operands: dict[str, _Value], result: object
+) -> np.ndarray | None:
     """Why each row of a node's `result` has no value: as a rule, because an operand has none."""
-    lacking = worst([operand.lacking for operand in operands.values()])
+    lacking = _worst([operand.lacking for operand in operands.values()])
     if lacking is None or not isinstance(node, ast.Call):
         return lacking
     function = _operand(node.func, operands).values
     if function is np.where:  # only the branch taken matters
         test, yes, no = (_operand(child, operands) for child in node.args)
         branches = [0 if branch.lacking is None else branch.lacking for branch in (yes, no)]
-        return worst([test.lacking, np.where(test.values, *branches).astype(np.int8)])
+        return _worst([test.lacking, np.where(test.values, *branches).astype(np.int8)])
     if getattr(function, "__name__", "") in _FILLING:  # only the rows that are still blank lack
         return np.where(np.asarray(pd.isna(result)), lacking, np.int8(0))
     return lacking
 
 
-def worst(reasons: list[np.ndarray | None]) -> np.ndarray | None:
+def _worst(reasons: list[np.ndarray | None]) -> np.ndarray | None:
     """Row by row, MISSING before UNDEFINED before 0. None stands for all 0."""
     given = [reason for reason in reasons if reason is not None]
     return reduce(np.maximum, given) if given else None
@@ -370,23 +372,23 @@ def _compares_text(node: ast.Compare | ast.Call) -> bool:
 
 def _contrasted(
     column: pd.Series, contrasts: object = None, *, levels: Collection[object] | None = None
-) -> Contrasted:
+) -> _Contrasted:
     values = categories(column, "C()")
     if levels is not None:
         if unlisted := [level for level in values.cat.categories if level not in levels]:
             raise ValueError(f"its levels leave out {unlisted[0]!r}")
         values = values.cat.set_categories(list(levels))
-    return Contrasted(values, contrasts)
+    return _Contrasted(values, contrasts)
 
 
 # By factor, with the outcome under None.
-_Values: TypeAlias = dict[str | None, Value]
+_Values: TypeAlias = dict[str | None, _Value]
 _Names: TypeAlias = dict[str | None, str]
 # A factor on the complete rows: one column, several (a basis), or categories.
-_Factor: TypeAlias = np.ndarray | pd.DataFrame | Contrasted
+_Factor: TypeAlias = np.ndarray | pd.DataFrame | _Contrasted
 
 
-class ModelMatrix(NamedTuple):
+class _ModelMatrix(NamedTuple):
     keep: Selection  # the R complete rows among the evaluator's
     y: np.ndarray  # (R,), or empty if the formula has no outcome
     x: np.ndarray  # (R, K)
@@ -395,7 +397,7 @@ class ModelMatrix(NamedTuple):
 
 def model_matrix(
     formula: Formula, evaluator: Evaluator, uses: np.ndarray | None = None
-) -> ModelMatrix:
+) -> _ModelMatrix:
     """Evaluate a formula. Where rows are shared, `uses` lists the row behind each observation."""
     outcome, size = formula.outcome, evaluator.size
 
@@ -405,7 +407,7 @@ def model_matrix(
             found[None] = evaluator.factor(outcome, outcome=True)
         found |= {factor: evaluator.factor(factor) for factor in formula.factors}
         unused = None if uses is None else np.bincount(uses, minlength=size) == 0
-        return found, worst([unused, *(value.lacking for value in found.values())])
+        return found, _worst([unused, *(value.lacking for value in found.values())])
 
     values, lacking = evaluate()
     names = {factor: formula.spell(factor or outcome or "") for factor in values}
@@ -444,18 +446,18 @@ def model_matrix(
         raise InputError(f"Two terms are named {some(repeated)}. Rename or drop the column.")
     if not terms:
         raise InputError("The formula gives no terms. Add an intercept or a regressor.")
-    return ModelMatrix(keep, y, x, terms)
+    return _ModelMatrix(keep, y, x, terms)
 
 
 def _report_undefined(values: _Values, names: _Names, uses: np.ndarray | None) -> None:
-    lacking = worst([value.lacking for value in values.values()])
+    lacking = _worst([value.lacking for value in values.values()])
     if lacking is None:
         return
     rows = slice(None) if uses is None else uses
     for factor, value in values.items():
         if value.lacking is None:
             continue
-        if count := int(((value.lacking == UNDEFINED) & (lacking == UNDEFINED))[rows].sum()):
+        if count := int(((value.lacking == _UNDEFINED) & (lacking == _UNDEFINED))[rows].sum()):
             warn(
                 f"{names[factor]!r} is undefined in {counted(count, 'row')} whose values "
                 "are present, as the log of a negative number or 0/0 is. Those rows are left out."
@@ -475,15 +477,15 @@ def _refuse_no_rows(values: _Values, names: _Names, lacking: np.ndarray | None) 
         )
 
 
-def _kept(values: pd.Series | pd.DataFrame | Contrasted, keep: Selection, name: str) -> _Factor:
+def _kept(values: pd.Series | pd.DataFrame | _Contrasted, keep: Selection, name: str) -> _Factor:
     """A factor's complete rows: finite numbers, or categories with no unused level."""
-    if isinstance(values, Contrasted):
+    if isinstance(values, _Contrasted):
         column = values.values.cat
         codes, labels = Coded(column.codes.to_numpy(), column.categories).take(keep)
         if len(labels) == 1:
             warn(f"{name!r} has the one level {some(labels)} in the rows used, so no contrast.")
         levels = pd.Categorical.from_codes(codes, plain(labels))
-        return Contrasted(pd.Series(levels), values.contrasts)
+        return _Contrasted(pd.Series(levels), values.contrasts)
     array = _numbers(values, keep, name)
     return array if array.ndim == 1 else pd.DataFrame(array, columns=values.columns)
 
@@ -496,7 +498,9 @@ def _numbers(values: pd.Series | pd.DataFrame, keep: Selection, name: str) -> np
 
 def _width(formula: Formula, kept: dict[str, _Factor]) -> int:
     """The number of columns, found without making any, and refused past the limit."""
-    levels = {f: len(v.values.cat.categories) for f, v in kept.items() if isinstance(v, Contrasted)}
+    levels = {
+        f: len(v.values.cat.categories) for f, v in kept.items() if isinstance(v, _Contrasted)
+    }
     sizes = {f: v.shape[1] if isinstance(v, pd.DataFrame) else 1 for f, v in kept.items()}
     width = max(math.prod(levels.get(f, sizes[f]) for f in term) for term in formula.terms)
     if width <= MAX_TERMS:
@@ -543,7 +547,7 @@ def _encoded(
 
     tokens = {factor: f"_factor{i}_" for i, factor in enumerate(kept)}
     names = {token: formula.spell(factor) for factor, token in tokens.items()}
-    context = {tokens[f]: C(*v) if isinstance(v, Contrasted) else v for f, v in kept.items()}
+    context = {tokens[f]: C(*v) if isinstance(v, _Contrasted) else v for f, v in kept.items()}
     text = " + ".join(["0", *(":".join(tokens[f] for f in term) or "1" for term in formula.terms)])
     try:
         matrix = formulaic.model_matrix(

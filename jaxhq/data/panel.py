@@ -140,7 +140,7 @@ class Panel:
         >>> hq.Panel.from_arrays(np.random.default_rng(0).normal(size=(50, 20)))
         <Panel: y on Intercept; 50 units, 20 periods, 1,000 rows>
         """
-        return cls(rows_from_arrays(y, x, names), min_periods)
+        return cls(_rows_from_arrays(y, x, names), min_periods)
 
     def __repr__(self) -> str:
         data = self._data
@@ -260,7 +260,7 @@ def term_names(names: Sequence[str] | str | None, default: list[str]) -> tuple[s
     return given
 
 
-def rows_from_arrays(
+def _rows_from_arrays(
     outcomes: Numbers, regressors: Numbers | None, names: Sequence[str] | None
 ) -> Rows:
     y = as_floats("y", outcomes)
@@ -287,7 +287,7 @@ def rows_from_arrays(
     if not complete:
         for name, column in zip(("y", *terms), (y, *x.T), strict=True):
             refuse_infinite(name, column)
-        known = ~np.isnan(x).any(axis=1)
+        known = np.asarray(~np.isnan(x).any(axis=1))
         keep = ~np.isnan(y) & (known[period] if common else known)
         unit, period, y = unit[keep], period[keep], y[keep]
         x = np.nan_to_num(x) if common else x[keep]

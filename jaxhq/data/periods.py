@@ -70,8 +70,8 @@ _DAILY = (
 _WITH_OFFSET = re.compile(
     r"(?P<local>(?!0000)[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[ t][0-9:.]+)?) ?(?:z|utc|gmt|[+-][0-9:]{2,5})"
 )
-LONGEST_LABEL = 100  # characters
-FEWEST_DATES = 6  # that can show a calendar to be regular
+_LONGEST_LABEL = 100  # characters
+_FEWEST_DATES = 6  # that can show a calendar to be regular
 
 
 def parse_periods(labels: pd.Index, name: str) -> pd.Index:
@@ -110,7 +110,7 @@ def _cure() -> str:
 def _plain_text(label: object) -> str:
     """In lower case, with ordinary digits and spaces, and 2001年1月 as 2001/1."""
     text = unicodedata.normalize("NFKC", as_text(label)).strip().lower()
-    return re.sub("[年月] ?", "/", text.rstrip("年月日")) if len(text) <= LONGEST_LABEL else ""
+    return re.sub("[年月] ?", "/", text.rstrip("年月日")) if len(text) <= _LONGEST_LABEL else ""
 
 
 def _months_among_days(labels: pd.Index) -> pd.Index:
@@ -242,7 +242,7 @@ def _slashed(text: list[str]) -> list[pd.Timestamp | None]:
 def _filled(dates: list[pd.Timestamp | None]) -> float:
     """The share of their calendar's steps that the dates fill."""
     distinct = pd.DatetimeIndex(dates, dtype="datetime64[us]").unique().sort_values()
-    steps = steps_between(distinct) if len(distinct) >= FEWEST_DATES else None
+    steps = steps_between(distinct) if len(distinct) >= _FEWEST_DATES else None
     return 0.0 if steps is None else len(steps) / float(steps.sum())
 
 

@@ -31,7 +31,7 @@ from jaxhq.data.rows import Rows
 from jaxhq.errors import InputError, some, warn
 
 
-class Match(NamedTuple):
+class _Match(NamedTuple):
     rows: np.ndarray  # (C,) of the regressors, for each period of the outcomes; -1 for none
     note: str  # for the summary
 
@@ -92,7 +92,7 @@ def long_from_wide(outcomes: WideTable, regressors: WideTable | None) -> JoinedT
     if regressors is None:
         return JoinedTable(pd.concat(parts, axis=1), "")
     table, match = _matched(outcomes, regressors, Calendar(periods), ~np.isnan(y).all(axis=0))
-    return JoinedTable(pd.concat([*parts, take_rows(table, period)], axis=1), match.note)
+    return JoinedTable(pd.concat([*parts, _take_rows(table, period)], axis=1), match.note)
 
 
 def years_across(table: TableLike, unit: Columns) -> pd.DataFrame:
@@ -123,24 +123,24 @@ def years_across(table: TableLike, unit: Columns) -> pd.DataFrame:
 
 
 def _read_outcomes(outcomes: WideTable) -> _Outcomes:
-    table = by_period(outcomes, "outcomes")
+    table = _by_period(outcomes, "outcomes")
     units, columns = _units(table.columns)
     return _Outcomes(units, table.index, _numbers(table.iloc[:, columns]).T)
 
 
 def _matched(
     outcomes: WideTable, regressors: WideTable, calendar: Calendar, observed: np.ndarray
-) -> tuple[pd.DataFrame, Match]:
+) -> tuple[pd.DataFrame, _Match]:
     """The regressors' row for each period of the outcomes."""
-    table = by_period(regressors, "regressors")
-    match = match_periods(calendar, Calendar(table.index), observed)
-    if are_row_numbers(outcomes.index) and are_row_numbers(regressors.index):
+    table = _by_period(regressors, "regressors")
+    match = _match_periods(calendar, Calendar(table.index), observed)
+    if _are_row_numbers(outcomes.index) and _are_row_numbers(regressors.index):
         cure = either("make the periods each table's index", "give each file a column of periods")
         warn(
             f"The {len(outcomes):,} rows of the outcomes and the {len(table):,} of the regressors "
             f"have no periods, and are matched by row number. To be safe, {cure}."
         )
-    return take_rows(table, match.rows), match
+    return _take_rows(table, match.rows), match
 
 
 def _units(columns: pd.Index) -> tuple[pd.Index, np.ndarray]:
@@ -183,16 +183,16 @@ def _numbers(frame: pd.DataFrame) -> np.ndarray:
 def join_on_period(
     long: pd.DataFrame, unit: Columns, time: str, regressors: pd.DataFrame
 ) -> JoinedTable:
-    keys, regressors = read_keys(UserTable(long), unit, time), by_period(regressors, "regressors")
+    keys, regressors = read_keys(UserTable(long), unit, time), _by_period(regressors, "regressors")
     observed = np.ones(len(keys.periods), bool)
-    match = match_periods(keys.calendar, Calendar(regressors.index), observed)
+    match = _match_periods(keys.calendar, Calendar(regressors.index), observed)
     rows = np.full(len(long), -1)
     rows[keys.rows] = match.rows[keys.period]
-    both = pd.concat([long.reset_index(drop=True), take_rows(regressors, rows)], axis=1)
+    both = pd.concat([long.reset_index(drop=True), _take_rows(regressors, rows)], axis=1)
     return JoinedTable(both, match.note)
 
 
-def take_rows(frame: pd.DataFrame, places: np.ndarray) -> pd.DataFrame:
+def _take_rows(frame: pd.DataFrame, places: np.ndarray) -> pd.DataFrame:
     """The rows at these places, with a blank row for a place of -1."""
     return frame.reset_index(drop=True).reindex(places).reset_index(drop=True)
 
@@ -200,10 +200,10 @@ def take_rows(frame: pd.DataFrame, places: np.ndarray) -> pd.DataFrame:
 _TIME_NAMES = ("date", "time", "period", "year", "quarter", "month", "week", "yyyymm")
 # What `hq.read`, pandas and R call a first column that has no name.
 _NO_NAME = re.compile(r"|column1|unnamed: 0(\.\d+)?|x|\.\.\.1|index|row\.?names|#", re.IGNORECASE)
-LEAST_ROWS = 4  # from which a column's look tells what it is
+_LEAST_ROWS = 4  # from which a column's look tells what it is
 
 
-def by_period(frame: WideTable, what: str) -> pd.DataFrame:
+def _by_period(frame: WideTable, what: str) -> pd.DataFrame:
     """A table with its index read as periods, in time order. `what` is "outcomes" or another."""
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("x" if frame.name is None else frame.name)
@@ -231,7 +231,7 @@ def by_period(frame: WideTable, what: str) -> pd.DataFrame:
     return frame.iloc[order if kept is None else kept[order]].set_axis(periods)
 
 
-def are_row_numbers(values: pd.Index | pd.Series) -> bool:
+def _are_row_numbers(values: pd.Index | pd.Series) -> bool:
     """Whether they have no name of their own, and count up from a small number."""
     if not _NO_NAME.fullmatch("" if values.name is None else str(values.name)):
         return False
@@ -242,8 +242,8 @@ def are_row_numbers(values: pd.Index | pd.Series) -> bool:
 
 def without_row_numbers(frame: pd.DataFrame) -> pd.DataFrame:
     """Without a first column of them, as R and pandas write it."""
-    first = frame.iloc[:, 0] if frame.shape[1] > 1 and len(frame) >= LEAST_ROWS else None
-    if first is None or not are_row_numbers(first) or np.median(np.diff(first)) != 1:
+    first = frame.iloc[:, 0] if frame.shape[1] > 1 and len(frame) >= _LEAST_ROWS else None
+    if first is None or not _are_row_numbers(first) or np.median(np.diff(first)) != 1:
         return frame
     warn(f"The first column, {first.name!r}, holds row numbers, and is not used.")
     return frame.iloc[:, 1:]
@@ -255,7 +255,7 @@ def holds_periods(column: pd.Series) -> bool:
     if kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return True
     values = column.iloc[:200].dropna()
-    if kind == "b" or len(values) < LEAST_ROWS or not values.is_unique:
+    if kind == "b" or len(values) < _LEAST_ROWS or not values.is_unique:
         return False
     if kind in "iuf" and not 1500 <= values.min() <= values.max() < 22_000_000:
         return False
@@ -276,7 +276,7 @@ def holds_periods(column: pd.Series) -> bool:
 
 def _refuse_periods_among_columns(frame: pd.DataFrame, what: str) -> None:
     """A regressor may be a year, but only beside an index that holds the periods."""
-    numbered = are_row_numbers(frame.index)
+    numbered = _are_row_numbers(frame.index)
     if not numbered and what != "outcomes":
         return
     # Fractions are data, and a million columns of them take long to look at.
@@ -302,7 +302,7 @@ def _refuse_periods_among_columns(frame: pd.DataFrame, what: str) -> None:
             )
 
 
-def match_periods(outcomes: Calendar, regressors: Calendar, observed: np.ndarray) -> Match:
+def _match_periods(outcomes: Calendar, regressors: Calendar, observed: np.ndarray) -> _Match:
     """`observed` (C,) marks the periods in which some unit has an outcome."""
     periods, others = outcomes.labels, regressors.labels
     spans = (
@@ -331,7 +331,7 @@ def match_periods(outcomes: Calendar, regressors: Calendar, observed: np.ndarray
             f"The regressors have periods between those of the outcomes, {len(between):,} in all, "
             f"which are not used: {some(between)}. Check that both have the same frequency."
         )
-    return Match(matched, f"{len(found):,} of {len(periods):,} are matched to the regressors")
+    return _Match(matched, f"{len(found):,} of {len(periods):,} are matched to the regressors")
 
 
 def _comparable(one: Calendar, other: Calendar) -> tuple[pd.Index, pd.Index]:

@@ -37,14 +37,14 @@ from jaxhq.kernels.refit import Refit
 from jaxhq.kernels.units import Regressors, UnitGroup, Units
 from jaxhq.limits import in_bytes
 
-LANES = 1024  # draws a batch on each device, at most
-CELLS = 2**30  # elements an array of scratch, at most: int32 indices wrap at 2**31
-HELD_CELLS = 2_000_000_000  # the same for a batch's refits, whose size is known more closely
-TILE = 2_000_000_000  # bytes of scratch a tile, at most, which keeps Ctrl-C quick
-REDRAWN_SHARE = 1 / 64  # of a tile's fits, which are gathered at once where some are singular
+_LANES = 1024  # draws a batch on each device, at most
+_CELLS = 2**30  # elements an array of scratch, at most: int32 indices wrap at 2**31
+_HELD_CELLS = 2_000_000_000  # the same for a batch's refits, whose size is known more closely
+_TILE = 2_000_000_000  # bytes of scratch a tile, at most, which keeps Ctrl-C quick
+_REDRAWN_SHARE = 1 / 64  # of a tile's fits, which are gathered at once where some are singular
 
 
-class Plan(NamedTuple):
+class _Plan(NamedTuple):
     lanes: int  # draws a batch on each device
     part: int  # of these, how many are reduced together; it divides `lanes`
     tiles: list[int]  # units a tile, for each group
@@ -59,13 +59,13 @@ class _Need(NamedTuple):
     a_fit: int
 
 
-def held_dtype(refitting: Refitting) -> np.dtype:
+def _held_dtype(refitting: Refitting) -> np.dtype:
     """That of a batch's refits: least squares holds deviations, in its own precision."""
     units = refitting.groups[0].units
     return np.dtype(np.float64 if units.scale is None else units.y.dtype)
 
 
-def plan(task: Task, draws: int, budget: int) -> Plan:
+def plan(task: Task, draws: int, budget: int) -> _Plan:
     """Sizes that fit `budget` bytes on a device that is to make `draws` draws.
 
     It refits a *batch* of draws tile by tile, and builds each unit's moments once a batch, so a
@@ -75,7 +75,7 @@ def plan(task: Task, draws: int, budget: int) -> Plan:
     refitting = task.refitting
     groups = refitting.groups if refitting else []
     outputs, units = refitting.shape if refitting else (0, 0)
-    if max(8 * outputs * units, task.scratch) > 8 * CELLS:
+    if max(8 * outputs * units, task.scratch) > 8 * _CELLS:
         raise InputError('One draw is too large for the indices of a GPU. Use devices="cpu".')
 
     panel = _bytes_in([group.units for group in groups])
@@ -87,21 +87,21 @@ def plan(task: Task, draws: int, budget: int) -> Plan:
 
     # A draw's values, and a radix sort's output and spare copy, are the rest of three times.
     reducing = 3 * task.scratch + 2 * task.kept
-    widest = 8 * CELLS // max(8 * outputs * units, task.scratch)  # draws a part, at most
+    widest = 8 * _CELLS // max(8 * outputs * units, task.scratch)  # draws a part, at most
     if not refitting:
-        lanes = even_split(draws, _at_least_one(min(LANES, widest, free // reducing), budget), 8)
-        return Plan(lanes, lanes, [], [], resident)
+        lanes = even_split(draws, _at_least_one(min(_LANES, widest, free // reducing), budget), 8)
+        return _Plan(lanes, lanes, [], [], resident)
 
     calendar = 48 * refitting.kernel.calendar
-    held = held_dtype(refitting).itemsize * outputs * units + calendar
+    held = _held_dtype(refitting).itemsize * outputs * units + calendar
     needs = [_need(refitting, group) for group in groups]
     limits = [
-        LANES,
-        HELD_CELLS // (outputs * units),
+        _LANES,
+        _HELD_CELLS // (outputs * units),
         max(1, 2 * free // (3 * held)),  # a third is left for the parts
         (free - reducing) // held,
         *((free - need.a_unit) // (held + need.a_fit) for need in needs),
-        *(8 * CELLS // (need.a_fit + calendar) for need in needs),
+        *(8 * _CELLS // (need.a_fit + calendar) for need in needs),
     ]
     most = _at_least_one(min(limits), budget)
     lanes = part = even_split(draws, most, 8)
@@ -109,14 +109,14 @@ def plan(task: Task, draws: int, budget: int) -> Plan:
         part = even_split(lanes, min(widest, (free - held * most) // reducing))
         lanes = even_split(draws, most, part)
 
-    scratch = min(free - held * lanes, TILE)
+    scratch = min(free - held * lanes, _TILE)
     tiles, redraws = [], []
     for group, need in zip(groups, needs, strict=True):
         tiles.append(even_split(group.size, max(1, scratch // (need.a_unit + lanes * need.a_fit))))
         # A gathered fit shares nothing with the next, so it needs a unit's scratch too.
         room = scratch // (2 * (need.a_unit + need.a_fit + calendar))
-        redraws.append(max(1, min(int(REDRAWN_SHARE * tiles[-1] * lanes), room)))
-    return Plan(lanes, part, tiles, redraws, resident)
+        redraws.append(max(1, min(int(_REDRAWN_SHARE * tiles[-1] * lanes), room)))
+    return _Plan(lanes, part, tiles, redraws, resident)
 
 
 def _need(refitting: Refitting, group: UnitGroup) -> _Need:
@@ -137,7 +137,7 @@ def _bytes_in(tree: object) -> int:
     return sum(np.asarray(array).nbytes for array in jax.tree.leaves(tree))
 
 
-class Layout(NamedTuple):
+class _Layout(NamedTuple):
     """What turns held refits into replicates.
 
     They are held in one array (rows, M, B), with the units in the order of their groups, so that a
@@ -150,18 +150,18 @@ class Layout(NamedTuple):
     scale: AnyArray | None  # likewise; None where the replicates themselves are held
 
 
-def layout_of(refitting: Refitting) -> Layout:
+def _layout_of(refitting: Refitting) -> _Layout:
     units = [group.units for group in refitting.groups]
     rows = np.argsort(np.concatenate([each.place for each in units])).astype(np.int32)
     scales = [each.scale for each in units if each.scale is not None]
-    return Layout(
+    return _Layout(
         rows=None if (np.diff(rows) == 1).all() else rows,
         estimate=np.concatenate([each.estimate for each in units])[rows].T,
         scale=np.concatenate(scales)[rows].T if scales else None,
     )
 
 
-def values_of(refits: Array, layout: Layout) -> Array:
+def _values_of(refits: Array, layout: _Layout) -> Array:
     """The replicates (B, M, N) of some draws' held `refits` (rows, M, B)."""
     terms, units = layout.estimate.shape
     if layout.rows is None:
@@ -197,12 +197,12 @@ class _Reduction(NamedTuple):
 
     key: AnyArray  # (3,)
     lane: AnyArray  # () where the part starts among a device's draws
-    layout: Layout | None
+    layout: _Layout | None
     totals: Named
 
 
 @cache
-def empty_program(mesh: Mesh, shape: tuple[int, ...], dtype: np.dtype) -> Callable[[], Array]:
+def _empty_program(mesh: Mesh, shape: tuple[int, ...], dtype: np.dtype) -> Callable[[], Array]:
     return jax.jit(lambda: jnp.zeros(shape, dtype), out_shardings=NamedSharding(mesh, _HELD))
 
 
@@ -243,7 +243,7 @@ def redraw_program(mesh: Mesh, kernel: Refit, at_once: int) -> Callable[..., tup
 
 
 @cache
-def reduce_program(mesh: Mesh) -> Callable[..., Output]:
+def _reduce_program(mesh: Mesh) -> Callable[..., Output]:
     """Run the steps on a part of a batch, and give every device all that they keep."""
 
     def reduce(
@@ -252,7 +252,7 @@ def reduce_program(mesh: Mesh) -> Callable[..., Output]:
         values, totals = None, rest.totals
         if held is not None and rest.layout is not None:
             refits = lax.dynamic_slice_in_dim(held, rest.lane, len(draws), axis=2)
-            values = values_of(refits, rest.layout)
+            values = _values_of(refits, rest.layout)
         part = Batch(rest.key, draws, live, values, totals)
         each: dict[str, AnyArray] = {}
         for step in steps:
@@ -291,7 +291,7 @@ class AcceleratorRunner:
         self.plan = plan(task, ceiling(draws, len(devices)), budget)
         self.size = self.plan.lanes * len(devices)
         self.steps = self._put(list(task.steps))
-        self.layout = self._put(layout_of(task.refitting)) if task.refitting else None
+        self.layout = self._put(_layout_of(task.refitting)) if task.refitting else None
         self.work: list[_Work] = []
         self.rows = 0  # of the held refits
         start, groups = 0, task.refitting.groups if task.refitting else []
@@ -326,7 +326,7 @@ class AcceleratorRunner:
             draws, live = self._put((batch.draws[rows], batch.live[rows]), _SPLIT)
             lane = self._put(np.array(start // self.mesh.size, np.int32))
             rest = _Reduction(key, lane, self.layout, self._put(totals))
-            output = reduce_program(self.mesh)(draws, live, held, rest, self.steps)
+            output = _reduce_program(self.mesh)(draws, live, held, rest, self.steps)
             each, totals, _ = _download(output)
             keep(start, each)
         return totals
@@ -339,7 +339,7 @@ class AcceleratorRunner:
         stream = self._put(refitting.stream(batch.draws[:1]))
         stream = stream._replace(draws=draws)
         shape = (self.rows, refitting.shape[0], self.size)
-        held = empty_program(self.mesh, shape, held_dtype(refitting))()
+        held = _empty_program(self.mesh, shape, _held_dtype(refitting))()
         singular: Named = {}
         tiles = self._uploaded()
         upcoming = next(tiles)

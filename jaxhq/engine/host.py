@@ -52,14 +52,14 @@ def compiled(function: Callable[..., Value], statics: int = 0) -> Callable[..., 
     return jax.jit(function, static_argnums=tuple(range(statics)), compiler_options=_OPTIONS)
 
 
-CACHE = 1_500_000  # bytes of scratch, by `bytes_a_fit`, for the units that are fitted together
-CALL = 100_000_000  # the same, summed over one call: some milliseconds of work
+_CACHE = 1_500_000  # bytes of scratch, by `bytes_a_fit`, for the units that are fitted together
+_CALL = 100_000_000  # the same, summed over one call: some milliseconds of work
 
 # Writes some of a batch's values (B, M, N), and returns the resamples redrawn and failed (2,).
 Call: TypeAlias = Callable[[Batch, np.ndarray], np.ndarray]
 
 
-class HostRefits(Protocol):
+class _HostRefits(Protocol):
     least: int  # bytes of scratch that a thread needs
     a_draw: int  # and those that it needs for each draw of a batch
 
@@ -67,7 +67,7 @@ class HostRefits(Protocol):
         """For batches of `size` draws, where a thread may use `scratch` bytes."""
 
 
-class NativeRefits:
+class _NativeRefits:
     def __init__(self, refitting: Refitting, library: Library) -> None:
         self.refitting = refitting
         kind = SignFlipper if isinstance(refitting.kernel, SignFlips) else Refitter
@@ -78,7 +78,7 @@ class NativeRefits:
     def calls(self, size: int, threads: int, scratch: int) -> list[Call]:
         calls: list[Call] = []
         for group, refitter in zip(self.refitting.groups, self.refitters, strict=True):
-            most = max(1, CALL // (size * self.refitting.bytes_a_fit(group)))
+            most = max(1, _CALL // (size * self.refitting.bytes_a_fit(group)))
             units = even_split(ceiling(group.size, threads), most, STAGED)
             for start in range(0, group.size, units):
                 some = range(start, min(start + units, group.size))
@@ -91,7 +91,7 @@ class NativeRefits:
         return refitter.refit(units, self.refitting.stream(batch.draws), values)
 
 
-class JaxRefits:
+class _JaxRefits:
     """Tiles of one shape, whose units XLA fits a cache-sized slab at a time."""
 
     a_draw = 0
@@ -110,13 +110,13 @@ class JaxRefits:
         a_fit, a_unit = refitting.bytes_a_fit(group), refitting.bytes_a_unit(group)
         lanes = divisor(size, max(1, (scratch - a_unit) // a_fit))
         each = a_unit + lanes * a_fit
-        cache = scratch if refitting.kernel.pooled(group.shared) else CACHE
+        cache = scratch if refitting.kernel.pooled(group.shared) else _CACHE
         if refitting.kernel.calendar:
             # Common draws are made once a slab, so a larger slab pays for its cache misses.
-            cache = max(cache, 8 * CACHE)
+            cache = max(cache, 8 * _CACHE)
         units_a_thread = ceiling(group.size, threads)
         slab = max(1, min(min(cache, scratch) // each, units_a_thread))
-        most = min(CALL // each, scratch // (32 * lanes * refitting.shape[0]))
+        most = min(_CALL // each, scratch // (32 * lanes * refitting.shape[0]))
         calls: list[Call] = []
         for tile in tiles_of(group, even_split(units_a_thread, max(most, slab), slab)):
             columns = _as_slice(np.asarray(tile.group.units.place[: tile.real]))
@@ -153,9 +153,9 @@ def _as_slice(places: np.ndarray) -> slice | np.ndarray:
 
 
 LANES = 256  # draws a batch, at most
-NATIVE_LANES = 64  # enough to pay for finding a unit's moments again
-CHUNK = 12_000_000  # bytes of scratch for the draws that a step takes together
-SCRATCH = 32_000_000  # bytes a thread, unless one draw needs more
+_NATIVE_LANES = 64  # enough to pay for finding a unit's moments again
+_CHUNK = 12_000_000  # bytes of scratch for the draws that a step takes together
+_SCRATCH = 32_000_000  # bytes a thread, unless one draw needs more
 
 
 def _draw_by_draw(step: DrawStep, batch: Batch) -> Output:
@@ -170,11 +170,11 @@ class HostRunner:
         self, task: Task, draws: int, budget: int, device: Device, backend: Backend, cores: int
     ) -> None:
         self.task, self.device, self.native = task, device, isinstance(backend, NativeBackend)
-        refits: HostRefits | None = None
+        refits: _HostRefits | None = None
         if task.refitting and isinstance(backend, NativeBackend):
-            refits = NativeRefits(task.refitting, backend.library)
+            refits = _NativeRefits(task.refitting, backend.library)
         elif task.refitting:
-            refits = JaxRefits(task.refitting, device)
+            refits = _JaxRefits(task.refitting, device)
         outputs, units = task.refitting.shape if task.refitting else (0, 0)
         held = 8 * outputs * units + task.kept  # of each draw in a batch
         least = task.scratch
@@ -189,14 +189,14 @@ class HostRunner:
         # refits a batch holds next to nothing.
         room = min(budget // 4 if refits else 7 * budget // 8, budget - held)
         self.threads = max(1, min(cores, room // least))
-        scratch = max(least, min(room // self.threads, SCRATCH))
+        scratch = max(least, min(room // self.threads, _SCRATCH))
         most = min(LANES, (budget - scratch * self.threads) // held)
         if refits and self.native:  # its kernel needs few draws, and small batches stay in cache
-            most = min(most, max(NATIVE_LANES, CHUNK // held))
+            most = min(most, max(_NATIVE_LANES, _CHUNK // held))
         if not refits:  # a batch is then only a unit of progress, so a costly one is kept short
-            most = min(most, self.threads * max(8, SCRATCH // task.scratch))
+            most = min(most, self.threads * max(8, _SCRATCH // task.scratch))
         self.size = even_split(draws, most, 32 if refits else 1)
-        chunk = min(min(scratch, CHUNK) // task.scratch, ceiling(self.size, self.threads))
+        chunk = min(min(scratch, _CHUNK) // task.scratch, ceiling(self.size, self.threads))
         self.chunk = divisor(self.size, max(1, chunk))
         self.values = np.empty((self.size, outputs, units))
         self.calls = refits.calls(self.size, self.threads, scratch) if refits else []

@@ -16,7 +16,7 @@ import numpy as np
 from jaxhq.errors import InputError
 from jaxhq.io.writing import FilePath, written_whole
 
-MANIFEST = "manifest.json"
+_MANIFEST = "manifest.json"
 _ARRAY = "$array"
 
 
@@ -42,11 +42,11 @@ def write_archive(
         manifest = {"format": f"jaxhq {kind}", "version": version, "content": plain}
         if sealed:
             manifest["seal"] = _seal(plain, archive)
-        archive.writestr(MANIFEST, json.dumps(manifest))
+        archive.writestr(_MANIFEST, json.dumps(manifest))
 
 
 def _seal(content: object, archive: zipfile.ZipFile) -> int:
-    arrays = sorted((m.filename, m.CRC) for m in archive.infolist() if m.filename != MANIFEST)
+    arrays = sorted((m.filename, m.CRC) for m in archive.infolist() if m.filename != _MANIFEST)
     return zlib.crc32(json.dumps([content, arrays]).encode())
 
 
@@ -82,11 +82,11 @@ def read_archive(path: FilePath, kind: str, version: int, cure: str) -> Any:
                     return _array(read(name))
                 return node
 
-            manifest = json.loads(read(MANIFEST), object_hook=fetch)
+            manifest = json.loads(read(_MANIFEST), object_hook=fetch)
             found, newer = manifest["format"], manifest["version"] > version
             content = manifest["content"]
             if "seal" in manifest and not newer:
-                written = json.loads(read(MANIFEST))["content"]
+                written = json.loads(read(_MANIFEST))["content"]
                 if manifest["seal"] != _seal(written, archive):
                     raise ValueError("it was changed after it was written")
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:

@@ -37,17 +37,17 @@ from jaxhq.io.tables import (
 from jaxhq.limits import in_bytes, memory_at_hand, require_memory
 
 MAX_UNPACKED = 2_000_000_000  # bytes
-MAX_RATIO = 20  # a large archive may pass MAX_UNPACKED, as long as it is no denser than real data
-MAX_MEMBERS = 1_000
+_MAX_RATIO = 20  # a large archive may pass MAX_UNPACKED, as long as it is no denser than real data
+_MAX_MEMBERS = 1_000
 
 _WORKING_COPIES = 5  # bytes of memory that reading takes, at the least, for a byte of text
 _DATA = {".csv", ".tsv", ".psv", ".tab", ".txt", ".dat", ".gz", ".dta", ".parquet", ".pq"}
 _DATA |= {".xlsx", ".xlsm", ".xls"}
 
 
-def check_unpacked(size: int, packed: int, copies: float = _WORKING_COPIES) -> None:
+def _check_unpacked(size: int, packed: int, copies: float = _WORKING_COPIES) -> None:
     """Refuse a file of `packed` bytes that unpacks to `size` or more."""
-    if size > (limit := max(MAX_UNPACKED, MAX_RATIO * packed)):
+    if size > (limit := max(MAX_UNPACKED, _MAX_RATIO * packed)):
         raise InputError(
             f"The file unpacks to more than the limit of {in_bytes(limit)}. If it is what you "
             "expect, unpack it yourself or save it as plain CSV, which has no limit."
@@ -58,12 +58,12 @@ def check_unpacked(size: int, packed: int, copies: float = _WORKING_COPIES) -> N
 def gunzip(data: bytes) -> bytes:
     # The size in a gzip trailer wraps at 4 GiB and covers one member only, so count instead.
     # Up to `keep` bytes are kept while counting. A larger file is unpacked a second time.
-    keep = min(max(MAX_RATIO * len(data), 2**24), memory_at_hand() // _WORKING_COPIES)
+    keep = min(max(_MAX_RATIO * len(data), 2**24), memory_at_hand() // _WORKING_COPIES)
     chunks, size = [], 0
     with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
         while chunk := stream.read(2**22):
             size += len(chunk)
-            check_unpacked(size, len(data))
+            _check_unpacked(size, len(data))
             if size <= keep:
                 chunks.append(chunk)
         if size <= keep:
@@ -87,9 +87,9 @@ def data_members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
 
 
 def check_members(members: list[zipfile.ZipInfo], packed: int, copies: float) -> None:
-    if len(members) > MAX_MEMBERS:
+    if len(members) > _MAX_MEMBERS:
         raise InputError(
-            f"The archive holds {len(members):,} files, and the limit is {MAX_MEMBERS:,}. "
+            f"The archive holds {len(members):,} files, and the limit is {_MAX_MEMBERS:,}. "
             "Unpack the one that you need."
         )
     for member in members:
@@ -98,7 +98,7 @@ def check_members(members: list[zipfile.ZipInfo], packed: int, copies: float) ->
         # Only these two methods can be unpacked a bounded piece at a time.
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise InputError("The archive uses an unusual compression method. Unpack it first.")
-    check_unpacked(sum(member.file_size for member in members), packed, copies)
+    _check_unpacked(sum(member.file_size for member in members), packed, copies)
 
 
 def unzip(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
@@ -201,7 +201,7 @@ def read_stata(data: bytes, options: ReadOptions) -> pd.DataFrame:
         shown = dict(load(convert_categoricals=False).items())
         warn("Some value labels are repeated, so all labelled variables keep their numbers.")
     written = list(frame.columns)
-    frame = with_names(frame, options)
+    frame = _with_names(frame, options)
     columns, partly = {}, []
     for name, original in zip(frame.columns, written, strict=True):
         stored, column = frame[name], shown[original]  # the numbers, and what Stata shows for them
@@ -222,7 +222,7 @@ def read_stata(data: bytes, options: ReadOptions) -> pd.DataFrame:
             f"Labelled values were read as numbers: {some(partly)}. If they mean missing, list "
             "them in na_values."
         )
-    return tidy_columns(pd.DataFrame(columns), options)
+    return _tidy_columns(pd.DataFrame(columns), options)
 
 
 def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:
@@ -237,7 +237,7 @@ def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:
         for group in map(meta.row_group, range(meta.num_row_groups))
         for chunk, width in ((group.column(j), width) for j, width in enumerate(widths))
     )
-    check_unpacked(size, len(data), copies=3)
+    _check_unpacked(size, len(data), copies=3)
     # One long text can be repeated in every row, so measure texts before spelling them out.
     leaves = map(file.schema.column, range(meta.num_columns))
     texts = [leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"]
@@ -247,7 +247,7 @@ def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:
             if isinstance(chunk, pa.DictionaryArray):
                 lengths = pc.binary_length(chunk.dictionary).take(chunk.indices)
                 size += pc.sum(lengths, min_count=0).as_py()
-    check_unpacked(size, len(data), copies=3)
+    _check_unpacked(size, len(data), copies=3)
     for position, field in enumerate(schema):
         column = with_plain_dictionary(table[position])
         if pa.types.is_decimal(field.type):
@@ -261,9 +261,9 @@ def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:
             whole = pa.types.is_integer(field.type)
             if whole and frame[field.name].abs().max() >= 2**53:  # long ids beside missing ones
                 frame[field.name] = table[field.name].cast(pa.string()).to_pandas().to_numpy()
-    frame = with_names(frame.reset_index(drop=not _index_is_data(frame)), options)
+    frame = _with_names(frame.reset_index(drop=not _index_is_data(frame)), options)
     exact = [field.name for field in schema if pa.types.is_decimal(field.type)]
-    return tidy_columns(frame, options, exact)
+    return _tidy_columns(frame, options, exact)
 
 
 def _index_is_data(frame: pd.DataFrame) -> bool:
@@ -274,7 +274,7 @@ def _index_is_data(frame: pd.DataFrame) -> bool:
     return any(name is not None for name in index.names) or index.dtype.kind not in "iu"
 
 
-def with_names(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+def _with_names(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
     if frame.empty:
         raise InputError("The table has no rows of data. Check that the file is complete.")
     names = options.names or [str(name).strip() for name in frame.columns]
@@ -283,7 +283,7 @@ def with_names(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
     return frame.set_axis(names, axis=1)
 
 
-def tidy_columns(
+def _tidy_columns(
     frame: pd.DataFrame, options: ReadOptions, numeric: list[str] | None = None
 ) -> pd.DataFrame:
     """Widen small integers, blank the user's codes in text, and read numbers stored as text."""

@@ -19,7 +19,7 @@ from jaxhq.data.columns import FLAGS
 from jaxhq.errors import InputError, warn
 from jaxhq.io.missing_codes import warn_of_labels_kept
 
-MISSING = frozenset(
+_MISSING = frozenset(
     {
         "",
         ".",
@@ -40,26 +40,26 @@ MISSING = frozenset(
     | {"NaN", "nan", "NAN", "-nan", "NULL", "null", "None", "\\N"}
     | {f".{letter}" for letter in ascii_lowercase}  # Stata's extended missing values
 )
-SPACERS = " \u00a0\u202f\u2009'\u2019"  # between thousands, whatever the decimal mark
+_SPACERS = " \u00a0\u202f\u2009'\u2019"  # between thousands, whatever the decimal mark
 
 
-def number_pattern(decimal: str) -> str:
+def _number_pattern(decimal: str) -> str:
     """A regular expression, for Python and Arrow alike, of a number with this decimal mark."""
     other = "," if decimal == "." else "."
-    grouped = rf"[1-9]\d{{0,2}}(?:[{other}{SPACERS}]\d{{3}})+"
+    grouped = rf"[1-9]\d{{0,2}}(?:[{other}{_SPACERS}]\d{{3}})+"
     if decimal == ".":
         grouped += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # lakhs and crores
     size = rf"(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
     return rf"^(?:[-+−–]?(?:{size}|(?i:inf|infinity))|\({size}\)|{size}-)$"
 
 
-NUMBER = f"{number_pattern('.')}|{number_pattern(',')}"
-WITH_UNIT = r"^[-+−(]?(?:[$€£¥] ?-?[\d.,]+|[\d., ]+\x{a0}?[%$€£¥])\)?$"  # for Arrow only
+_NUMBER_PATTERN = f"{_number_pattern('.')}|{_number_pattern(',')}"
+_WITH_UNIT = r"^[-+−(]?(?:[$€£¥] ?-?[\d.,]+|[\d., ]+\x{a0}?[%$€£¥])\)?$"  # for Arrow only
 
-FLAGGED = rf"^(?:-?[\d.]+|:) {FLAGS}$"
+_FLAGGED_PATTERN = rf"^(?:-?[\d.]+|:) {FLAGS}$"
 
-_NUMBER = re.compile(NUMBER)
-_FLAGGED = re.compile(FLAGGED)
+_NUMBER = re.compile(_NUMBER_PATTERN)
+_FLAGGED = re.compile(_FLAGGED_PATTERN)
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/.]\d\d?[-/.]\d{2,4})([ T]\d\d?:[\d:.+Z -]+)?$"
 )
@@ -75,7 +75,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    return cell not in MISSING and not is_value(cell)
+    return cell not in _MISSING and not is_value(cell)
 
 
 def is_date(cell: str) -> bool:
@@ -83,7 +83,7 @@ def is_date(cell: str) -> bool:
 
 
 _TRUE, _FALSE = ["TRUE", "True", "true"], ["FALSE", "False", "false"]
-_LIKE_A_NUMBER = f"{NUMBER}|{WITH_UNIT}|{FLAGGED}"
+_LIKE_A_NUMBER = f"{_NUMBER_PATTERN}|{_WITH_UNIT}|{_FLAGGED_PATTERN}"
 _TICKER = r"^[A-Z][A-Z\d.-]{0,6}$"
 
 
@@ -106,14 +106,14 @@ class Column:
         """The cells, with null for whatever is missing if the column is numeric."""
         if self.plain is not None:
             return self.cells
-        return _without(self.cells, [*MISSING, *self.codes])
+        return _without(self.cells, [*_MISSING, *self.codes])
 
     @cached_property
     def may_be_numeric(self) -> bool:
         """A quick look, which spares columns of names the search for numbers."""
         if self.plain is not None:
             return True
-        sample = _without(_even_sample(self.cells), [*MISSING, *self.codes]).drop_null()
+        sample = _without(_even_sample(self.cells), [*_MISSING, *self.codes]).drop_null()
         if len(sample) < 100:
             sample = _even_sample(self.present.drop_null())
         return 4 * _count(sample, _LIKE_A_NUMBER) >= len(sample)
@@ -200,7 +200,7 @@ def _evidence(column: Column) -> _Evidence:
         if pc.all(pc.ascii_is_decimal(part)).as_py():
             continue
         part = part.filter(pc.or_(pc.match_substring(part, "."), pc.match_substring(part, ",")))
-        point, comma = (pc.match_substring_regex(part, number_pattern(mark)) for mark in ".,")
+        point, comma = (pc.match_substring_regex(part, _number_pattern(mark)) for mark in ".,")
         lead = pc.sum(point, min_count=0).as_py() - pc.sum(comma, min_count=0).as_py()
         if lead:
             return _Evidence(mark="." if lead > 0 else ",")
@@ -225,14 +225,14 @@ def _convert(column: Column, decimal: str, strays: list[str]) -> pd.Series | Non
     if decimal == ".":
         numbers = _cast(cells) if column.plain is None else column.plain
     if numbers is None:
-        valid = pc.match_substring_regex(cells, number_pattern(decimal))
+        valid = pc.match_substring_regex(cells, _number_pattern(decimal))
         if column.stored is not None:
             valid = pc.or_(valid, pa.array(column.stored))
         if not pc.all(valid).as_py():
             if 2 * _count(cells, _LIKE_A_NUMBER) < len(cells) - cells.null_count:
                 return None
             # A model that uses the column reads numbers with flags, and says so.
-            stray = pc.invert(pc.or_(valid, pc.match_substring_regex(cells, FLAGGED)))
+            stray = pc.invert(pc.or_(valid, pc.match_substring_regex(cells, _FLAGGED_PATTERN)))
             if pc.any(stray).as_py():
                 strays.append(f"{column.name!r} has {column.first(stray)}")
             return cells.to_pandas()
@@ -271,7 +271,7 @@ def _respell(cells: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
     cells = pc.replace_substring(cells, ",", ".")
     if _count(cells, r"[^-+.\deE]|-$"):
         for pattern, plain in (
-            (f"[{SPACERS}]", ""),
+            (f"[{_SPACERS}]", ""),
             ("^[−–]", "-"),
             (r"^\((.*)\)$", r"-\1"),
             ("^(.*)-$", r"-\1"),

@@ -21,7 +21,7 @@ from jaxhq.errors import InputError, warn
 from jaxhq.io.columns import is_value
 from jaxhq.limits import require_memory
 
-MAX_COLUMNS = 100_000
+_MAX_COLUMNS = 100_000
 SMALLER = "Save only the rows and columns that you need, or use a machine with more memory."
 # Numbers and dates in full-width digits, as Japanese and Chinese keyboards type them.
 _WIDE_NUMBER = r"^[-+.,/:() \deE\x{2212}\x{3000}\x{ff08}-\x{ff1a}\x{ff25}\x{ff45}]+$"
@@ -75,9 +75,9 @@ def take(column: pa.ChunkedArray, indices: np.ndarray) -> pa.ChunkedArray:
 
 
 def check_size(rows: int, columns: int, cell_bytes: int) -> None:
-    if columns > MAX_COLUMNS:
+    if columns > _MAX_COLUMNS:
         raise InputError(
-            f"A row has {columns:,} fields, and the limit is {MAX_COLUMNS:,}. Check sep=, or save "
+            f"A row has {columns:,} fields, and the limit is {_MAX_COLUMNS:,}. Check sep=, or save "
             "the data with a row for each unit and period."
         )
     size = rows * (columns * cell_bytes + 64)

@@ -17,7 +17,7 @@ NaValues = Code | Iterable[Code] | Mapping[str, Code | Iterable[Code]] | None
 
 _LOW = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.99, -99999, -999999)
 _HIGH = (999, 999.9, 999.99, 9999, 99999, 999999, 9999999)
-LEAST_VALUES, MOST_CODES = 10, 6
+_LEAST_VALUES, _MOST_CODES = 10, 6
 
 
 class MissingCodes:
@@ -122,7 +122,7 @@ def _is_round(value: float) -> bool:
 
 def _far_and_round(values: np.ndarray) -> list[float]:
     """Round values at either end, which recur and lie far beyond all the others."""
-    if len(values) < LEAST_VALUES or not any(map(_is_round, (values.min(), values.max()))):
+    if len(values) < _LEAST_VALUES or not any(map(_is_round, (values.min(), values.max()))):
         return []
     distinct, counts = np.unique(values, return_counts=True)
     # Among fractions a whole number that recurs is strange in itself. Among counts it is not.
@@ -135,7 +135,7 @@ def _far_and_round(values: np.ndarray) -> list[float]:
         return _is_round(value) and (fractions or value < 0 or patterned)
 
     def run_of_codes(ordered: np.ndarray) -> int:
-        return len(list(takewhile(could_be_a_code, ordered[:MOST_CODES].tolist())))
+        return len(list(takewhile(could_be_a_code, ordered[:_MOST_CODES].tolist())))
 
     # The most codes at both ends that all stand clear of what is left between them.
     choices = product(range(run_of_codes(distinct) + 1), range(run_of_codes(distinct[::-1]) + 1))

@@ -100,7 +100,7 @@ def read_with(path: object, options: ReadOptions, table: int | str | None) -> pd
     file = _locate(path)
     try:
         require_memory(3 * file.stat().st_size, "Reading the file", SMALLER)
-        frame = _choose_table(find_tables(file.read_bytes(), options, table), table).load()
+        frame = _choose_table(_find_tables(file.read_bytes(), options, table), table).load()
         return options.codes.apply(frame)
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from error.__cause__
@@ -190,7 +190,7 @@ _UNSUPPORTED = {
 }
 
 
-def find_tables(
+def _find_tables(
     data: bytes, options: ReadOptions, wanted: object, depth: int = 0
 ) -> list[FoundTable]:
     """Every table in a file. `wanted` only spares the unpacking of other zip members."""
@@ -199,7 +199,7 @@ def find_tables(
     if data.startswith(_GZIP):
         with _reading("gzip"):
             data = gunzip(data)
-        return find_tables(data, options, wanted, depth + 1)
+        return _find_tables(data, options, wanted, depth + 1)
     if data.startswith(_ZIP):
         with _reading("zip or Excel"):
             return _zip_tables(data, options, wanted, depth)
@@ -242,7 +242,7 @@ def _zip_tables(data: bytes, options: ReadOptions, wanted: object, depth: int) -
     tables = []
     for member in members:
         try:
-            found = find_tables(unzip(archive, member), options, None, depth + 1)
+            found = _find_tables(unzip(archive, member), options, None, depth + 1)
         except InputError as error:
             # A read-me that is no table must not block the data beside it.
             found = [FoundTable((), partial(_refuse, error), has_numbers=False)]

@@ -85,11 +85,11 @@ class TableFinder:
         """Whether a run of rows after a gap has a header of its own."""
         first, before = self.grid.row(rows[start]), self.grid.row(rows[start - 1])
         alike = list(map(is_word, first)) == list(map(is_word, before))
-        if alike and any(map(is_value, first)) and not heads_periods(first):
+        if alike and any(map(is_value, first)) and not _heads_periods(first):
             return False
         stop = start + _LOOK if stop == start + 1 else min(stop, start + _LOOK)
         block = self.grid.rows(rows[start:stop])
-        header = find_header(block)
+        header = _find_header(block)
         if header is None or (
             stop - start == _LOOK and rows[start + header] > rows[start] + header
         ):
@@ -108,10 +108,10 @@ class TableFinder:
     def _span(self, rows: np.ndarray, stop: int) -> Span:
         sample = self.grid.rows(rows[:_LOOK])
         values = value_columns(sample)
-        found = find_header(sample) if values else 0
+        found = _find_header(sample) if values else 0
         header = None if found is None else int(rows[found])
         if header is not None:
-            doubtful = could_be_data(sample[found or 0], values)
+            doubtful = _could_be_data(sample[found or 0], values)
             return Span(self._title(header), header, header + 1, stop, bool(values), doubtful)
         first = next(i for i, row in enumerate(sample) if any(map(is_value, row)))
         # A row with every number missing is data too, if it is as wide as the next.
@@ -228,7 +228,7 @@ def value_columns(rows: CellRows) -> list[int]:
     ]
 
 
-def find_header(rows: CellRows) -> int | None:
+def _find_header(rows: CellRows) -> int | None:
     """Which of a table's first rows names its columns; None if none does."""
     values = value_columns(rows)
     used = [j for j, cells in enumerate(zip(*rows[len(rows) // 2 :], strict=True)) if any(cells)]
@@ -236,7 +236,11 @@ def find_header(rows: CellRows) -> int | None:
     for index, row in enumerate(rows[:-1]):
         filled = sum(bool(row[j]) for j in used)
         if _names_columns(row, rows[index + 1 :], values):
-            if most >= max(len(used) - 1, 2) and any(map(is_value, row)) and not heads_periods(row):
+            if (
+                most >= max(len(used) - 1, 2)
+                and any(map(is_value, row))
+                and not _heads_periods(row)
+            ):
                 break
             # Titles and group names cover fewer columns; a row of units comes second.
             if (count := len({row[j] for j in used} - {""})) > most:
@@ -246,19 +250,19 @@ def find_header(rows: CellRows) -> int | None:
     return best
 
 
-def could_be_data(header: list[str], values: list[int]) -> bool:
+def _could_be_data(header: list[str], values: list[int]) -> bool:
     """Whether a header rests on numbers that a row of data might hold by chance."""
     cells = [cell for cell in header if is_value(cell)]
     if not cells or any(is_word(header[j]) for j in values) or any(map(is_date, cells)):
         return False
-    if len(cells) == 1 or not heads_periods(header):
+    if len(cells) == 1 or not _heads_periods(header):
         return len(cells) < 5
     return len(cells) < 4 and any(
         abs(int(a) - int(b)) not in (1, 5, 10) for a, b in pairwise(cells)
     )
 
 
-def heads_periods(row: list[str]) -> bool:
+def _heads_periods(row: list[str]) -> bool:
     """Whether the row's numbers are years, months or dates in order, as in a wide table."""
     cells = [cell for cell in row if is_value(cell)]
     if len(cells) < 2 or len(set(cells)) < len(cells):
@@ -291,7 +295,7 @@ def _names_columns(row: list[str], below: CellRows, values: list[int]) -> bool:
     cells = [row[j] for j in numbered]
     if len(set(cells)) < len(cells):
         return False
-    if heads_periods(row) or (len(cells) > 2 and _counts_up(cells)):
+    if _heads_periods(row) or (len(cells) > 2 and _counts_up(cells)):
         return True
     if len(cells) == 1 and _PERIOD.match(cells[0]) and len(below) > 1:
         return bool(worded) or values == numbered

@@ -70,7 +70,7 @@ class FoundTable:
 
 # What a workbook stores in a cell.
 TEXT, NUMBER, DATE = 0, 1, 2
-MOST_HEADERS = 4  # rows, below the first
+_MOST_HEADERS = 4  # rows, below the first
 
 
 def tables_in(
@@ -156,7 +156,7 @@ def _past_more_headers(
     sample = grid.rows(rows[:60])
     values, header = value_columns(sample), list(header)
     named = dict(enumerate(header))
-    for place, row in enumerate(sample[: min(MOST_HEADERS, len(sample) - 2)]):
+    for place, row in enumerate(sample[: min(_MOST_HEADERS, len(sample) - 2)]):
         cells, below = [cell for cell in row if cell], sample[place + 1 :]
         recurs = any(
             cell in (other[j] for other in below) for j, cell in enumerate(row) if is_word(cell)
@@ -172,7 +172,7 @@ def _past_more_headers(
             warn(f"Row {rows[place] + 1:,} was left out as one more header row: {some(cells)}.")
         else:
             return header, rows[place:]
-    return header, rows[max(min(MOST_HEADERS, len(sample) - 2), 0) :]
+    return header, rows[max(min(_MOST_HEADERS, len(sample) - 2), 0) :]
 
 
 def _settle_header(grid: Grid, span: Span, names: list[str] | None) -> Span:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-INSTRUCTIONS = ("portable", "avx2", "avx512")  # each needs more of the processor than the last
+_INSTRUCTIONS = ("portable", "avx2", "avx512")  # each needs more of the processor than the last
 
 Argument = np.ndarray | ctypes.Array | ctypes.Structure | int | float
 
@@ -53,7 +53,7 @@ def usable() -> tuple[Library, ...]:
     portable = _load("portable")
     if portable is None:
         return ()
-    wider = map(_load, INSTRUCTIONS[1 : portable.functions.instruction_level() + 1])
+    wider = map(_load, _INSTRUCTIONS[1 : portable.functions.instruction_level() + 1])
     return (portable, *(library for library in wider if library is not None))
 
 

@@ -165,7 +165,7 @@ class NativeBackend(Backend):
         for terms, rows, groups in shapes:
             copies = 4 if groups > 1 else terms + 8
             if groups == 1:
-                rows, groups = RUN, -(-rows // RUN)
+                rows, groups = _RUN, -(-rows // _RUN)
             total += 8 * (
                 _cells(terms, rows, groups, self.library.width) + (copies * rows + 32) * groups
             )
@@ -177,8 +177,8 @@ def _numbered(key: AnyArray, draws: AnyArray) -> tuple[np.ndarray, np.ndarray, i
     return packed(key, np.uint32), packed(draws, np.uint32), len(draws)
 
 
-COLUMNS = 9  # of a block in the workspace, besides the regressors
-RUN = 32  # rows of a made-up group, where there are no effects
+_COLUMNS = 9  # of a block in the workspace, besides the regressors
+_RUN = 32  # rows of a made-up group, where there are no effects
 
 
 class _Part(ctypes.Structure):
@@ -209,14 +209,14 @@ class _Problem:
 
 
 def _cells(terms: int, rows: int, groups: int, width: int) -> int:
-    return ((COLUMNS + terms) * rows + terms) * (groups + width)
+    return ((_COLUMNS + terms) * rows + terms) * (groups + width)
 
 
 def _in_runs(part: Part) -> Part:
     """The same rows in groups of RUN, so that even one group fills the kernel's lanes."""
 
     def regrouped(rows: np.ndarray) -> np.ndarray:
-        runs = np.zeros((*rows.shape[:-2], RUN, -(-part.y.size // RUN)))
+        runs = np.zeros((*rows.shape[:-2], _RUN, -(-part.y.size // _RUN)))
         runs.reshape(-1, runs.shape[-2] * runs.shape[-1])[:, : part.y.size] = rows.reshape(
             -1, part.y.size
         )

@@ -86,8 +86,8 @@ class Refitter:
         return singular
 
 
-WINDOW = 4  # periods whose signs make one pattern
-TABLES = 25_000  # bytes
+_WINDOW = 4  # periods whose signs make one pattern
+_TABLES = 25_000  # bytes
 
 
 class _NullGroup(ctypes.Structure):
@@ -121,7 +121,7 @@ class SignFlipper:
         if units.periods is not None:
             self.arrays["periods"] = periods = packed(units.periods, np.int32)
             # Units that run together cost all the periods that any of them has.
-            starts = periods[:, 0] // WINDOW
+            starts = periods[:, 0] // _WINDOW
             self.arrays["order"] = packed(np.lexsort([self.arrays["length"], starts]), np.int32)
         self.group = _NullGroup(
             width=basis.rows.shape[-1],
@@ -135,9 +135,9 @@ class SignFlipper:
     def bytes_a_call(self) -> int:
         """An upper estimate of a call's scratch, besides that for each draw."""
         group, lanes = self.group, self.library.width
-        rows = min(self.calendar + WINDOW, WINDOW * lanes * group.width)
+        rows = min(self.calendar + _WINDOW, _WINDOW * lanes * group.width)
         vectors = rows * (6 * group.terms + 3) + group.terms * (group.terms + 1)
-        return int(8 * lanes * vectors + TABLES)
+        return int(8 * lanes * vectors + _TABLES)
 
     @property
     def bytes_a_draw(self) -> int:

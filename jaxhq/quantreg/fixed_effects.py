@@ -32,10 +32,10 @@ from jaxhq.limits import require_memory
 from jaxhq.quantreg import solver
 from jaxhq.quantreg.solver import REPLICATE_TOLERANCE, Drawn
 
-TIED = 1e-5  # of a typical residual, which is well above the solver's tolerance
+_TIED = 1e-5  # of a typical residual, which is well above the solver's tolerance
 
 
-class Members(NamedTuple):
+class _Members(NamedTuple):
     """The n units of one part."""
 
     units: AnyArray  # (n,) places among the fitted units
@@ -52,7 +52,7 @@ class Within:
     dropped: pd.DataFrame
     sizes: dict[str, Any]
     parts: list[Part]
-    members: list[Members]  # of each part
+    members: list[_Members]  # of each part
     y_centres: np.ndarray  # (N, 1) what was taken off the outcome
     x_centres: np.ndarray  # (N, K) and off the regressors
     scale: float  # what the outcome was divided by
@@ -112,7 +112,7 @@ class WithinFit(NamedTuple):
         shares = []
         for q in range(len(self.levels)):
             sizes = np.abs(self.residuals(q))
-            on_the_fit = (sizes <= TIED * max(float(np.median(sizes)), TIED**0.5)).sum()
+            on_the_fit = (sizes <= _TIED * max(float(np.median(sizes)), _TIED**0.5)).sum()
             shares.append((on_the_fit - len(self.rows.units) - len(self.rows.terms)) / len(sizes))
         return np.array(shares)
 
@@ -234,9 +234,9 @@ def _parts(
     return parts
 
 
-def _members(group: Group, place: np.ndarray) -> Members:
+def _members(group: Group, place: np.ndarray) -> _Members:
     periods = None if group.periods is None else np.ascontiguousarray(group.periods.T)
-    return Members(place[group.units], group.lengths.astype(np.int32), periods)
+    return _Members(place[group.units], group.lengths.astype(np.int32), periods)
 
 
 def half_panels(panel: PanelData, whole: Within, backend: Backend) -> list[Within]:
@@ -284,7 +284,7 @@ def bootstrap_panel(
 
     shortcut = None
     if drawn == "units" and (near := engine.keep(name, rows_to_keep(fit))):
-        pooled = pooled_parts(fit, near)
+        pooled = _pooled_parts(fit, near)
         solving = engine.backend.solver_bytes([part.x.shape[1:] for part in pooled])
         checking = 32 * sum(part.y.size for part in rows.parts)  # all the weights and residuals
         shortcut = Task(steps=[_PooledDraw(sample, pooled)], scratch=solving + checking, kept=kept)
@@ -295,7 +295,7 @@ def bootstrap_panel(
 @dataclass(frozen=True)
 class _Sample:
     parts: list[Part]
-    members: list[Members]
+    members: list[_Members]
     solution: Solution  # (Q, ...) the sample's own, which is a good place for a draw to start
     levels: AnyArray  # (Q,)
     units: int = field(metadata=STATIC)
@@ -336,7 +336,7 @@ class _WholeDraw(DrawStep):
         return solver.kept(slopes, converged, backend.identified(parts, True))
 
     def _counts(
-        self, backend: Backend, stream: Stream, copies: AnyArray, members: Members, width: int
+        self, backend: Backend, stream: Stream, copies: AnyArray, members: _Members, width: int
     ) -> AnyArray:
         """How often each row (T, n) of one part is drawn, when units have so many `copies` (N,)."""
         if self.drawn == "units":
@@ -382,7 +382,7 @@ class _PooledDraw(DrawStep):
         return solver.kept(*backend.map(lambda each: solve(*each), each_level))
 
 
-MOST_BYTES = 250_000_000
+_MOST_BYTES = 250_000_000
 
 
 def rows_to_keep(fit: WithinFit) -> int:
@@ -406,10 +406,10 @@ def rows_to_keep(fit: WithinFit) -> int:
     kept = 2 * math.ceil(4 + 5 * math.sqrt(variance * len(x)) / units)
     cells = sum((min(kept, len(part.y)) + 2) * part.y.shape[1] for part in rows.parts)
     size = 8 * cells * (len(rows.terms) + 2) * len(levels)
-    return kept if cells <= 0.7 * len(x) and size <= MOST_BYTES else 0
+    return kept if cells <= 0.7 * len(x) and size <= _MOST_BYTES else 0
 
 
-def pooled_parts(fit: WithinFit, kept: int) -> list[Part]:
+def _pooled_parts(fit: WithinFit, kept: int) -> list[Part]:
     """The parts for each level (Q, ...), with residuals for outcomes."""
     pooled = []
     for part, effects in zip(fit.rows.parts, fit.solution.effects, strict=True):

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from jaxhq.results.plots import Canvas
 
 # A draw that flips no sign gives the estimate again, but for rounding. It must count as a tie.
-TIE = {"float32": 1e-4, "float64": 1e-9}
+_TIE = {"float32": 1e-4, "float64": 1e-9}
 
 
 class LuckResult(Result):
@@ -123,7 +123,7 @@ class LuckResult(Result):
 def _pointwise(found: Findings, rows: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
     """Luck's band along one curve, and the p-values that invert it. The sample counts as a draw."""
     estimate, draws = found.estimate[rows], np.sort(found.replicates[:, rows], axis=0)
-    tie = TIE[found.diagnostics["precision"]] * (1 + np.abs(estimate))
+    tie = _TIE[found.diagnostics["precision"]] * (1 + np.abs(estimate))
     beyond = np.minimum((draws >= estimate - tie).sum(0), (draws <= estimate + tie).sum(0))
     outside = max(math.floor((1 - level) * (len(draws) + 1) / 2 + 1e-9), 1)
     p_value = np.minimum(2 * (1 + beyond) / (1 + len(draws)), 1)
@@ -136,6 +136,6 @@ def _uniform(found: Findings, rows: np.ndarray, level: float) -> tuple[np.ndarra
     mean, sd = curves.mean(0), curves.std(0).clip(1e-12)
     gaps = np.abs(curves - mean) / sd
     largest = np.sort(gaps[1:].max(1))
-    beyond = (largest[:, None] >= gaps[0] - TIE[found.diagnostics["precision"]]).sum(0)
+    beyond = (largest[:, None] >= gaps[0] - _TIE[found.diagnostics["precision"]]).sum(0)
     half = largest[-max(math.floor((1 - level) * len(curves) + 1e-9), 1)] * sd
     return mean - half, mean + half, (1 + beyond) / len(curves)

@@ -19,8 +19,8 @@ from jaxhq.advice import BIAS, LEAST_SHARE, spell
 from jaxhq.errors import InferenceWarning, InputError, check_choice, some, warn
 from jaxhq.results.findings import Findings
 
-INTERVALS = ("symmetric", "basic", "percentile", "normal")
-MONOTONE = {"quantiles": (-np.inf, np.inf), "distribution": (0.0, 1.0)}  # with their ranges
+_INTERVALS = ("symmetric", "basic", "percentile", "normal")
+_MONOTONE = {"quantiles": (-np.inf, np.inf), "distribution": (0.0, 1.0)}  # with their ranges
 
 Null: TypeAlias = float | np.ndarray  # one value, or one for each point of a curve
 
@@ -55,7 +55,7 @@ def check_request(
 ) -> None:
     """Refuse a request that no result, with or without a `bootstrap`, could meet."""
     check_level(level)
-    check_choice("interval", interval, (None, *INTERVALS))
+    check_choice("interval", interval, (None, *_INTERVALS))
     if not isinstance(null, Real) or not math.isfinite(null):
         raise InputError(f"null must be one finite number, not {null!r}.")
     if not bootstrap and (uniform or interval not in (None, "normal")):
@@ -89,7 +89,7 @@ def infer(
 ) -> Inference:
     check_request(level, interval, uniform, null, len(found.replicates) > 0)
     level, kind = float(level), chosen_interval(found, interval, uniform)
-    if rearrange and found.method not in MONOTONE:
+    if rearrange and found.method not in _MONOTONE:
         raise InputError(
             "These estimates need not be monotone, so they cannot be rearranged. "
             "Leave out rearrange."
@@ -110,7 +110,7 @@ def infer(
             bounds = _at_least_zero(bounds, variances, null)
         curve = Inference(estimate, std_error, bounds.low, bounds.high, bounds.p_value)
         if rearrange:
-            least, most = MONOTONE[found.method]
+            least, most = _MONOTONE[found.method]
             curve = _rearranged(curve, null, least, most)
         columns[:, rows] = curve
     inference = Inference(*columns)
@@ -147,7 +147,7 @@ def _students(
 
     The `std_error` is that at which the two agree for 95%.
     """
-    scores = normal_scores(_ratio(null - estimate, std_error), dof)
+    scores = _normal_scores(_ratio(null - estimate, std_error), dof)
     bounds = normal(np.where(std_error > 0, estimate + std_error * scores, null))
     scale = std_error * scipy.special.ndtri(0.975) / scipy.special.stdtrit(dof, 0.975)
 
@@ -158,7 +158,7 @@ def _students(
     return _Bounds(moved(bounds.low), moved(bounds.high), bounds.p_value)
 
 
-def normal_scores(ratios: np.ndarray, dof: np.ndarray) -> np.ndarray:
+def _normal_scores(ratios: np.ndarray, dof: np.ndarray) -> np.ndarray:
     """Normal scores as rare as these `ratios` are under t with `dof` degrees of freedom."""
     tails = scipy.special.stdtr(
         dof,
@@ -302,7 +302,7 @@ def joint_p_values(found: Findings) -> pd.Series:
         largest = (sizes[:, varies] / scale[varies]).max(1, initial=0)
         seen = np.abs(estimate[varies]) / scale[varies]
         if found.freedom is not None:
-            seen = normal_scores(seen, found.freedom[keys.index][varies])
+            seen = _normal_scores(seen, found.freedom[keys.index][varies])
         p_values.append(np.mean(largest >= seen.max(initial=0)))
     return pd.Series(p_values, curves.size().index, name="p_value")
 

@@ -163,14 +163,14 @@ class PaperTable:
 
 
 # The most estimates down, and letters across, that a page holds in each size of type.
-SIZES = ((r"\small", 14, 80), (r"\footnotesize", 18, 95))
-SMALLEST, MOST_ROWS = r"\scriptsize", 27
+_SIZES = ((r"\small", 14, 80), (r"\footnotesize", 18, 95))
+_SMALLEST, _MOST_ROWS = r"\scriptsize", 27
 
 
 def _as_latex(content: Content) -> str:
     parts = list(_parts(content))
     rows, letters = max(len(part.body) for part in parts), sum(content.widths())
-    size = next((s for s, down, across in SIZES if rows <= down and letters <= across), SMALLEST)
+    size = next((s for s, down, across in _SIZES if rows <= down and letters <= across), _SMALLEST)
     floats = []
     for part in parts:
         last = part is parts[-1]
@@ -180,7 +180,7 @@ def _as_latex(content: Content) -> str:
             markup.latex_fitted(_tabular(part, last)),
         ]
         if last:
-            type_size = SMALLEST if size == SMALLEST else r"\footnotesize"
+            type_size = _SMALLEST if size == _SMALLEST else r"\footnotesize"
             lines += [r"\par\smallskip", rf"\begin{{minipage}}{{\linewidth}}{type_size}"]
             lines += [*map(latex_text, content.notes), r"\end{minipage}"]
         floats.append("\n".join([*lines, r"\end{table}"]))
@@ -191,7 +191,7 @@ def _parts(content: Content) -> Iterator[Content]:
     """Each ends with a term's last row, unless that term is too long for a page."""
     terms, start = [term for term, _ in content.stubs], 0
     while start < len(terms):
-        end = start + MOST_ROWS
+        end = start + _MOST_ROWS
         if end < len(terms):
             end = next((e for e in range(end, start, -1) if terms[e] != terms[e - 1]), end)
         yield replace(content, stubs=content.stubs[start:end], body=content.body[start:end])

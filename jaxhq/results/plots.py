@@ -16,8 +16,8 @@ from jaxhq.errors import InputError, counted, some
 from jaxhq.results.findings import Findings, tables_by_group
 from jaxhq.results.inference import unit_half_widths
 
-COLUMN, PAGE = 3.4, 7.0  # inches across
-TEXT, SMALL = 8.5, 7.5  # points
+_COLUMN, _PAGE = 3.4, 7.0  # inches across
+_TEXT, _SMALL = 8.5, 7.5  # points
 
 Title: TypeAlias = Sequence[object]  # a term, and any other keys
 
@@ -65,14 +65,14 @@ class Canvas:
         rows = math.ceil(len(places) / columns)
         height = (2.3 if rows == 1 else 1.8 if columns < 4 else 1.45) * rows + 0.7
         figure = plt.figure(
-            figsize=(COLUMN if columns == 1 else PAGE, height), layout="constrained"
+            figsize=(_COLUMN if columns == 1 else _PAGE, height), layout="constrained"
         )
         self.axes = [figure.add_subplot(rows, columns, place + 1) for place in places]
         for panel in self.axes:
             panel.spines[["top", "right"]].set_visible(False)
-            panel.tick_params(labelsize=SMALL)
+            panel.tick_params(labelsize=_SMALL)
             for text in (panel.xaxis.label, panel.yaxis.label):
-                text.set_fontsize(TEXT)
+                text.set_fontsize(_TEXT)
 
     def _text(self, title: Title) -> str:
         return ": ".join(self.labels.get(str(key), str(key)) for key in title)
@@ -80,7 +80,7 @@ class Canvas:
     def _set_title(self, panel: Axes, title: Title) -> None:
         panel.set_title(self._text(title), parse_math=False, usetex=False)
         if self.own_figure:  # the user's own axes keep their style
-            panel.title.set_fontsize(TEXT)
+            panel.title.set_fontsize(_TEXT)
 
     def finish(self, title: str | None = None) -> Figure:
         """Mark zero where it is in view, and add one legend for all the panels."""
@@ -101,7 +101,7 @@ def add_legend(owner: Figure | Axes, title: str | None = None) -> None:
         for panel in panels
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
-    options: dict[str, Any] = {"frameon": False, "title": title, "fontsize": SMALL}
+    options: dict[str, Any] = {"frameon": False, "title": title, "fontsize": _SMALL}
     if isinstance(owner, Figure):
         owner.legends.clear()
         room = 16 * owner.get_figwidth() // (max(map(len, entries), default=0) + 6)  # in letters
@@ -110,30 +110,30 @@ def add_legend(owner: Figure | Axes, title: str | None = None) -> None:
         options |= {"ncols": 3, "columnspacing": 0.8}
     legend = owner.legend(list(entries.values()), list(entries), **options)
     for text in (*legend.get_texts(), legend.get_title()):  # a group's label is not mathematics
-        text.set(fontsize=SMALL, parse_math=False, usetex=False)
+        text.set(fontsize=_SMALL, parse_math=False, usetex=False)
     for line in legend.get_lines():  # a wide bar would cover its neighbours
-        line.set_linewidth(min(line.get_linewidth(), SMALL - 1))
+        line.set_linewidth(min(line.get_linewidth(), _SMALL - 1))
 
 
 # A light and a dark band, which stay apart in greyscale and for colour-blind readers.
-LIGHT, DARK = "#b9d3e8", "#3d7ab0"
-AXIS_LABELS = {
+_LIGHT, _DARK = "#b9d3e8", "#3d7ab0"
+_AXIS_LABELS = {
     "tau": r"Quantile $\tau$",
     "at": "Coefficient",
     "moment": "",
     "spread": r"Quantiles $\tau$",
 }
-MOST_NAMED = 30  # units, on an axis
-MOST_BARS = 2000
+_MOST_NAMED = 30  # units, on an axis
+_MOST_BARS = 2000
 
 
-def y_label(found: Findings) -> str:
+def _y_label(found: Findings) -> str:
     if found.method in ("differences", "spread"):
         return found.method.rstrip("s").capitalize()
     return {"at": "Share of units", "moment": "Estimate"}.get(found.axis, "Coefficient")
 
 
-def by_term_and_group(
+def _by_term_and_group(
     found: Findings, terms: Sequence[str]
 ) -> list[tuple[tuple[object, ...], str, Findings]]:
     """A panel's title, its term, and the findings with its group's tables."""
@@ -153,11 +153,11 @@ def plot_curves(canvas: Canvas, found: Findings, table: pd.DataFrame, band: str)
     if "density" in found.tables and canvas.own_figure:
         axes, beside = canvas.pairs_of_panels(titles)
         for panel, other, (term,) in zip(axes, beside, titles, strict=True):
-            panel.set(xlabel=AXIS_LABELS[axis], ylabel=y_label(found))
+            panel.set(xlabel=_AXIS_LABELS[axis], ylabel=_y_label(found))
             other.set(xlabel="Coefficient", ylabel="Density")
             _draw_density(other, found, term)
     else:
-        axes = canvas.panels(titles, AXIS_LABELS[axis], y_label(found))
+        axes = canvas.panels(titles, _AXIS_LABELS[axis], _y_label(found))
     for panel, (_, curve) in zip(axes, curves, strict=True):
         designs = list(curve.groupby("design", sort=False)) if "design" in curve else [("", curve)]
         first = designs[0][1]
@@ -170,7 +170,7 @@ def plot_curves(canvas: Canvas, found: Findings, table: pd.DataFrame, band: str)
         )
         for design, rows in designs:
             inner = design == "deterministic"
-            colour, alpha = (DARK, 0.6) if inner else (LIGHT, 1)
+            colour, alpha = (_DARK, 0.6) if inner else (_LIGHT, 1)
             label = f"{band}, {design}" if design else band
             low, high = rows["conf_low"], rows["conf_high"]
             if joined:
@@ -183,7 +183,7 @@ def plot_curves(canvas: Canvas, found: Findings, table: pd.DataFrame, band: str)
 
 
 def plot_density(canvas: Canvas, found: Findings, terms: Sequence[str]) -> Figure:
-    shown = by_term_and_group(found, terms)
+    shown = _by_term_and_group(found, terms)
     axes = canvas.panels([title for title, _, _ in shown], "Coefficient", "Density")
     for panel, (_, term, own) in zip(axes, shown, strict=True):
         _draw_density(panel, own, term)
@@ -200,13 +200,13 @@ def _draw_density(panel: Axes, found: Findings, term: str) -> None:
     panel.bar(
         edges[:-1], heights, np.diff(edges), align="edge", color="0.82", label="Unit estimates"
     )
-    panel.plot(curve["at"], curve["density"], color=DARK, label="True coefficients, deconvolved")
+    panel.plot(curve["at"], curve["density"], color=_DARK, label="True coefficients, deconvolved")
     panel.set_ylim(bottom=0)
 
 
 def plot_units(canvas: Canvas, found: Findings, terms: Sequence[str], level: float) -> Figure:
     """The sorted unit estimates, each with its own interval."""
-    shown = by_term_and_group(found, terms)
+    shown = _by_term_and_group(found, terms)
     axes = canvas.panels(
         [title for title, _, _ in shown], "Units, sorted by estimate", "Coefficient"
     )
@@ -218,16 +218,16 @@ def plot_units(canvas: Canvas, found: Findings, terms: Sequence[str], level: flo
 def _draw_units(panel: Axes, found: Findings, term: str, level: float) -> None:
     estimates = found.tables["unit_estimates"]
     units = len(estimates)
-    bars = np.unique(np.linspace(0, units - 1, MOST_BARS).round().astype(int))
+    bars = np.unique(np.linspace(0, units - 1, _MOST_BARS).round().astype(int))
     label = f"Unit's own {100 * level:g}% interval"
-    if units > MOST_BARS:
-        label += f" ({MOST_BARS:,} evenly ranked units)"
+    if units > _MOST_BARS:
+        label += f" ({_MOST_BARS:,} evenly ranked units)"
     order = np.argsort(estimates[term].to_numpy())
     values = estimates[term].to_numpy()[order]
     half = unit_half_widths(found, level)[order[bars], estimates.columns.get_loc(term)]
     panel.plot(np.arange(units) + 1, values, "k.", ms=2.5, label="Estimate", rasterized=units > 1e4)
-    panel.vlines(bars + 1, values[bars] - half, values[bars] + half, LIGHT, label=label, zorder=1)
-    if units <= MOST_NAMED:
+    panel.vlines(bars + 1, values[bars] - half, values[bars] + half, _LIGHT, label=label, zorder=1)
+    if units <= _MOST_NAMED:
         names = [str(name) for name in estimates.index[order]]
         style: dict[str, Any] = {
             "rotation": 90,
@@ -240,7 +240,7 @@ def _draw_units(panel: Axes, found: Findings, term: str, level: float) -> None:
 
 def plot_halves(canvas: Canvas, found: Findings, terms: Sequence[str]) -> Figure:
     """Each unit's estimate from the second half of its periods, against that from the first."""
-    shown = by_term_and_group(found, terms)
+    shown = _by_term_and_group(found, terms)
     axes = canvas.panels(
         [title for title, _, _ in shown], "First half of the periods", "Second half"
     )
@@ -258,7 +258,7 @@ def _draw_halves(panel: Axes, found: Findings, term: str) -> None:
         "mew": 0,
         "rasterized": len(first) > 1e4,
     }
-    panel.plot(first, second, ".", color=DARK, alpha=0.6, label="A unit", **style)
+    panel.plot(first, second, ".", color=_DARK, alpha=0.6, label="A unit", **style)
     notes = [f"Both halves for {len(first):,} of {units:,} units"] if len(first) < units else []
     if len(first):
         # Medians within equal slices of the first half, which no wild unit decides.
@@ -288,7 +288,7 @@ def plot_sets(canvas: Canvas, sets: pd.DataFrame, terms: Sequence[str], label: s
         panel.plot(
             expected, rows["estimate"], "k.", ms=3, label="Estimate", rasterized=len(rows) > 1e4
         )
-        rows = rows.iloc[:: math.ceil(len(rows) / MOST_BARS)]
+        rows = rows.iloc[:: math.ceil(len(rows) / _MOST_BARS)]
         shown = label
         if len(rows) < len(expected):
             shown += f" ({len(rows):,} evenly ranked units)"
@@ -304,8 +304,8 @@ def plot_sets(canvas: Canvas, sets: pd.DataFrame, terms: Sequence[str], label: s
             bottom=low,
             align="edge",
             label=shown,
-            color=(DARK, 0.08),
-            edgecolor=(DARK, 0.6),
+            color=(_DARK, 0.08),
+            edgecolor=(_DARK, 0.6),
             linewidth=0.5,
         )
         panel.set_xlim(0, 1)
@@ -313,9 +313,9 @@ def plot_sets(canvas: Canvas, sets: pd.DataFrame, terms: Sequence[str], label: s
 
 
 # Okabe and Ito's colours, which colour-blind readers tell apart. Lines and markers serve in grey.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-LINES, MARKERS = ("-", "--", ":", "-."), "os^Dv"
-MOST_BANDS = 3  # more would hide each other
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_LINES, _MARKERS = ("-", "--", ":", "-."), "os^Dv"
+_MOST_BANDS = 3  # more would hide each other
 
 
 def plot_groups(canvas: Canvas, found: Findings, table: pd.DataFrame, band: str) -> Figure:
@@ -323,14 +323,14 @@ def plot_groups(canvas: Canvas, found: Findings, table: pd.DataFrame, band: str)
     axis, labels = found.axis, list(found.keys["group"].unique())
     others = [name for name in found.keys if name not in (axis, "design", "group")]
     curves = table.groupby(others, sort=False)
-    axes = canvas.panels([key for key, _ in curves], AXIS_LABELS[axis], y_label(found))
+    axes = canvas.panels([key for key, _ in curves], _AXIS_LABELS[axis], _y_label(found))
     base = found.diagnostics.get("base")
     for panel, (_, rows) in zip(axes, curves, strict=True):
         for place, label in enumerate(labels):
             name = f"{label}" if base is None else f"{label} less {base}"
             shift = (place - (len(labels) - 1) / 2) / len(labels)
             own = rows[rows["group"] == label]
-            _draw_group(panel, own, axis, place, shift, name, crowded=len(labels) > MOST_BANDS)
+            _draw_group(panel, own, axis, place, shift, name, crowded=len(labels) > _MOST_BANDS)
         if base is not None:
             panel.update_datalim([(0, 0)], updatex=False)
     title = f"By {found.diagnostics['by']}, with {band}s"
@@ -351,8 +351,8 @@ def _draw_group(
 ) -> None:
     """With few points or many groups, bars take the place of bands, and stand `shift` aside."""
     designs = [own for _, own in rows.groupby("design", sort=False)] if "design" in rows else [rows]
-    colour, points = COLOURS[place % len(COLOURS)], designs[0][axis].to_numpy()
-    joined, line = len(points) > 2, LINES[place % len(LINES)]
+    colour, points = _COLOURS[place % len(_COLOURS)], designs[0][axis].to_numpy()
+    joined, line = len(points) > 2, _LINES[place % len(_LINES)]
     x = points.astype(float) if joined else np.arange(len(points)) + 0.5 * shift
     if joined and crowded:
         x = x + 0.5 * shift * np.diff(x).min()
@@ -373,7 +373,7 @@ def _draw_group(
         color=colour,
         linestyle=line if joined else "",
         linewidth=1.3,
-        marker=MARKERS[place % len(MARKERS)] if len(points) < 25 else "",
+        marker=_MARKERS[place % len(_MARKERS)] if len(points) < 25 else "",
         markersize=3.5,
         label=f" {name}",  # a legend would leave out a label that begins with an underscore
     )
@@ -383,22 +383,22 @@ def _draw_group(
         panel.set_xlim(-0.6, len(points) - 0.4)
 
 
-MOST_DOTS = 1500  # units that are drawn one by one
-SLICES = 100  # of the ranking, where there are more
+_MOST_DOTS = 1500  # units that are drawn one by one
+_SLICES = 100  # of the ranking, where there are more
 
 
 def plot_luck(canvas: Canvas, table: pd.DataFrame, band: str) -> Figure:
     """τ is spaced by its normal score, which gives the tails room and makes luck nearly a line."""
     titles, curves = zip(*table.groupby(["term"], sort=False), strict=True)
-    axes = canvas.panels(titles, f"{AXIS_LABELS['tau']} (normal scale)", "Units' t statistics")
+    axes = canvas.panels(titles, f"{_AXIS_LABELS['tau']} (normal scale)", "Units' t statistics")
     for panel, curve in zip(axes, curves, strict=True):
         x = np.array([NormalDist().inv_cdf(level) for level in curve["tau"]])
         low, high = curve["luck_low"], curve["luck_high"]
         if len(x) > 1:
-            panel.fill_between(x, low, high, color=LIGHT, linewidth=0, label=band)
+            panel.fill_between(x, low, high, color=_LIGHT, linewidth=0, label=band)
         else:
-            panel.vlines(x, low, high, LIGHT, linewidth=14, label=band)
-        panel.plot(x, curve["luck_mean"], color=DARK, ls="--", lw=1, label="Luck's mean")
+            panel.vlines(x, low, high, _LIGHT, linewidth=14, label=band)
+        panel.plot(x, curve["luck_mean"], color=_DARK, ls="--", lw=1, label="Luck's mean")
         marker = "o" if len(x) < 25 else ""
         panel.plot(x, curve["estimate"], "k", lw=1.2, marker=marker, ms=3, label="Actual")
         ticks = _spaced(x)
@@ -418,7 +418,7 @@ def plot_shrunk(canvas: Canvas, table: pd.DataFrame, raw: pd.DataFrame, interval
     for panel, (term,), units in zip(axes, titles, tables, strict=True):
         units = units.assign(raw=raw[term].to_numpy()).sort_values("estimate")
         units["rank"] = 100 * (np.arange(len(units)) + 0.5) / len(units)
-        draw = _draw_each if len(units) <= MOST_DOTS else _draw_slices
+        draw = _draw_each if len(units) <= _MOST_DOTS else _draw_slices
         draw(panel, units, interval)
         shown = units.iloc[
             np.linspace(0, len(units) - 1, min(len(units), 4000)).round().astype(int)
@@ -429,17 +429,17 @@ def plot_shrunk(canvas: Canvas, table: pd.DataFrame, raw: pd.DataFrame, interval
 
 
 def _draw_each(panel: Axes, units: pd.DataFrame, interval: str) -> None:
-    panel.vlines(units["rank"], units["conf_low"], units["conf_high"], LIGHT, label=interval)
-    panel.plot(units["rank"], units["raw"], ".", color=DARK, ms=2.5, label="Raw estimate")
+    panel.vlines(units["rank"], units["conf_low"], units["conf_high"], _LIGHT, label=interval)
+    panel.plot(units["rank"], units["raw"], ".", color=_DARK, ms=2.5, label="Raw estimate")
 
 
 def _draw_slices(panel: Axes, units: pd.DataFrame, interval: str) -> None:
-    slices = units.groupby((units["rank"] * SLICES / 100).astype(int))
+    slices = units.groupby((units["rank"] * _SLICES / 100).astype(int))
     middle = slices[["rank", "conf_low", "conf_high"]].median()
     x, low, high = (middle[column] for column in middle)
-    panel.fill_between(x, low, high, color=LIGHT, linewidth=0, label=f"Median {interval}")
+    panel.fill_between(x, low, high, color=_LIGHT, linewidth=0, label=f"Median {interval}")
     low, high = (slices["raw"].quantile(level) for level in (0.05, 0.95))
-    panel.vlines(x, low, high, DARK, linewidth=1, label="Raw estimates, middle 90%")
+    panel.vlines(x, low, high, _DARK, linewidth=1, label="Raw estimates, middle 90%")
 
 
 def _leave_out_the_wild(panel: Axes, units: pd.DataFrame) -> None:
@@ -449,6 +449,6 @@ def _leave_out_the_wild(panel: Axes, units: pd.DataFrame) -> None:
     low, high = np.clip(panel.get_ylim(), inner[0] - margin, inner[1] + margin)
     panel.set_ylim(low, high)
     hidden = int(((units["raw"] < low) | (units["raw"] > high)).sum())
-    if hidden and len(units) <= MOST_DOTS:
+    if hidden and len(units) <= _MOST_DOTS:
         note = f"Raw estimates out of view: {hidden:,}"
         panel.text(0.03, 0.97, note, transform=panel.transAxes, va="top", fontsize="x-small")

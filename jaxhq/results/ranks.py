@@ -92,7 +92,7 @@ def _sets(
         alpha /= 2  # half for the ranks, and half for the coefficients
         each = (1 - alpha) ** (1 / units if joint else 1)
         half = np.nan_to_num(unit_half_widths(found, each)[ranking], nan=np.inf)
-    u_low, u_high = rank_bounds(units, joint_alpha(units, alpha) if joint else alpha)
+    u_low, u_high = _rank_bounds(units, _joint_alpha(units, alpha) if joint else alpha)
     low, high = values - half, values + half
     if monotone == "increasing":
         low, high = _band(u_low, u_high, low, high)
@@ -127,10 +127,10 @@ def _band(
     return floors[u_high.searchsorted(cuts[:-1], "right")], ceilings[u_low.searchsorted(cuts[1:])]
 
 
-EXACT_UNITS = 10_000
+_EXACT_UNITS = 10_000
 
 
-def rank_bounds(units: int, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+def _rank_bounds(units: int, alpha: float) -> tuple[np.ndarray, np.ndarray]:
     """The k-th rank lies between these (N,) with probability 1 - `alpha`."""
     rank = np.arange(1, units + 1)
     low = scipy.special.betaincinv(rank, units + 1 - rank, alpha / 2)
@@ -138,15 +138,15 @@ def rank_bounds(units: int, alpha: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 @lru_cache
-def joint_alpha(units: int, alpha: float) -> float:
+def _joint_alpha(units: int, alpha: float) -> float:
     """The smaller alpha at which all N bounds hold together with probability 1 - `alpha`."""
-    if units > EXACT_UNITS:
+    if units > _EXACT_UNITS:
         # The exact value, carried on by the approximation's own growth with N.
-        growth = _approximate(units, alpha) / _approximate(EXACT_UNITS, alpha)
-        return joint_alpha(EXACT_UNITS, alpha) * growth
+        growth = _approximate(units, alpha) / _approximate(_EXACT_UNITS, alpha)
+        return _joint_alpha(_EXACT_UNITS, alpha) * growth
 
     def excess(logarithm: float) -> float:
-        missed = 1 - all_within(*rank_bounds(units, math.exp(logarithm)))
+        missed = 1 - _all_within(*_rank_bounds(units, math.exp(logarithm)))
         return math.log(max(missed, 1e-300) / alpha)
 
     bounds = math.log(alpha / units / 2), math.log(alpha)  # Bonferroni's lies between
@@ -164,7 +164,7 @@ def _approximate(units: int, alpha: float) -> float:
     )
 
 
-def all_within(low: np.ndarray, high: np.ndarray) -> float:
+def _all_within(low: np.ndarray, high: np.ndarray) -> float:
     """The probability that each order statistic lies within its bounds.
 
     The ranks are a Poisson process of rate N, given that it has N points. Its count is followed

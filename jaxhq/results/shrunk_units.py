@@ -17,15 +17,15 @@ if TYPE_CHECKING:
 
     from jaxhq.results.plots import Canvas
 
-LISTED = 5  # units at each end
-RATE = 0.1  # of false discoveries, at which the summary counts the units
+_LISTED = 5  # units at each end
+_RATE = 0.1  # of false discoveries, at which the summary counts the units
 
-PROMISE = (
+_PROMISE = (
     "The intervals hold {level} of the true coefficients on average over all units. They do not "
     "promise that for any one unit: a unit whose true coefficient is extreme is shrunk too far, "
     "and is missed more often."
 )
-COLUMNS = (
+_COLUMNS = (
     "The false sign is the chance that the true coefficient lies on the less likely side of "
     "{null:g}, if no unit is exactly there. Of the units whose q is at most 0.1, say, a share of "
     "about 0.1 or less is at {null:g}."
@@ -93,7 +93,7 @@ class ShrinkResult(Result):
         header = ["term", "unit", "rank", "raw", "shrunk", "std err", f"{percent} interval"]
         header += ["false sign", "q"]
         shown = markup.Table(header, rows, [place < 2 for place in range(len(header))])
-        meanings = PROMISE.format(level=percent), COLUMNS.format(null=found.diagnostics["null"])
+        meanings = _PROMISE.format(level=percent), _COLUMNS.format(null=found.diagnostics["null"])
         return Summary(found, lines, shown, meanings)
 
     def _plot_curves(self, canvas: "Canvas", table: pd.DataFrame, band: str) -> "Figure":
@@ -111,9 +111,9 @@ class ShrinkResult(Result):
 
     def _discoveries(self, term: str, units: pd.DataFrame) -> str:
         facts = self._found.diagnostics
-        null, chosen = facts["null"], units.loc[units["q_value"] <= RATE, "raw"]
+        null, chosen = facts["null"], units.loc[units["q_value"] <= _RATE, "raw"]
         return (
-            f"{term}: at a false discovery rate of {RATE:.0%}, "
+            f"{term}: at a false discovery rate of {_RATE:.0%}, "
             f"{counted(int((chosen > null).sum()), 'unit')} above {null:g} and "
             f"{(chosen < null).sum():,} below. The share of units whose true coefficient is "
             f"{null:g} is about {facts['null_share'][term]:.0%} at most."
@@ -124,7 +124,7 @@ def _ends(units: pd.DataFrame) -> pd.DataFrame:
     """The units with the highest and the lowest shrunk estimates, and their `place` from 0."""
     falling = np.argsort(-units["estimate"].to_numpy(), kind="stable")
     ranks = np.arange(len(units))
-    ranks = ranks[(ranks < LISTED) | (ranks >= len(units) - LISTED)]
+    ranks = ranks[(ranks < _LISTED) | (ranks >= len(units) - _LISTED)]
     return units.iloc[falling[ranks]].assign(place=ranks)
 
 

@@ -18,7 +18,7 @@ from jaxhq.results.summary import (
     p_text,
 )
 
-MOST_ROWS = 2000
+_MOST_ROWS = 2000
 _POINTS = {"tau": "τ", "at": "At most", "unit": "Unit", "moment": "", "spread": "τ"}
 
 
@@ -183,11 +183,11 @@ def _body(
                     under = f"[{own.conf_low:{shown}}, {own.conf_high:{shown}}]"
                     if below == "std_error":
                         under = f"({own.std_error:{shown}})"
-                    marks = sum(own.p_value < bound for bound in STARS) if stars else 0
+                    marks = sum(own.p_value < bound for bound in _STARS) if stars else 0
                     body[-1][own.column] = Cell(f"{own.estimate:{shown}}", marks, under)
-                if len(rows) > MOST_ROWS:
+                if len(rows) > _MOST_ROWS:
                     raise InputError(
-                        f"The table would have over {MOST_ROWS:,} rows. Fit fewer quantiles, or "
+                        f"The table would have over {_MOST_ROWS:,} rows. Fit fewer quantiles, or "
                         "choose some terms."
                     )
     return rows, body
@@ -254,7 +254,7 @@ def _joint_tests(column: _Column, names: dict[str, str], terms: set[str]) -> dic
     return rows
 
 
-STARS = (0.1, 0.05, 0.01)
+_STARS = (0.1, 0.05, 0.01)
 _ESTIMATES = {
     "quantiles": "quantiles of the units' coefficients",
     "distribution": "shares of the units whose coefficient is at most each point",
@@ -307,7 +307,7 @@ def _key(method: str, level: float, uniform: bool, below: str, null: float | Non
     if below == "std_error":
         key = [f"Parentheses hold {parenthesised}."]
     if null is not None:
-        marks = (f"{'*' * count} {letter} < {bound:g}" for count, bound in enumerate(STARS, 1))
+        marks = (f"{'*' * count} {letter} < {bound:g}" for count, bound in enumerate(_STARS, 1))
         key.append(f"Stars mark {', '.join(marks)}{test}.")
     return key
 

@@ -20,8 +20,8 @@ from jaxhq.results.findings import Findings
 from jaxhq.results.inference import Inference, joint_p_values
 from jaxhq.results.markup import latex_text
 
-WIDTH = 100  # characters
-DISAGREE = 1.3  # an interval's width over that which its standard error implies, or the inverse
+_WIDTH = 100  # characters
+_DISAGREE = 1.3  # an interval's width over that which its standard error implies, or the inverse
 _WHY_THEY_DISAGREE = (
     "Some intervals are not what their standard errors would give, because they come from the "
     "draws themselves, which are skewed or off centre there. Go by the interval and the p-value."
@@ -58,7 +58,7 @@ class Summary:
 
     def as_text(self) -> str:
         def paragraph(lines: Sequence[str]) -> str:
-            wrapper = textwrap.TextWrapper(WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+            wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
             return "\n".join(map(wrapper.fill, lines))
 
         above, below = (
@@ -117,7 +117,7 @@ def summarise(
         key.append(_WHY_THEY_DISAGREE)
     key += [DESIGNS[design] for design in designs]
     table = _table(found.keys, inference, designs, least_p(len(found.replicates), kind))
-    return Summary(found, headlines(found, inference), table, key)
+    return Summary(found, _headlines(found, inference), table, key)
 
 
 def _disagree(inference: Inference, level: float) -> bool:
@@ -126,7 +126,7 @@ def _disagree(inference: Inference, level: float) -> bool:
     arms = np.array(
         [inference.conf_high - inference.estimate, inference.estimate - inference.conf_low]
     )
-    return bool(((arms > DISAGREE * normal) | (DISAGREE * arms < normal)).any())
+    return bool(((arms > _DISAGREE * normal) | (_DISAGREE * arms < normal)).any())
 
 
 def _table(
@@ -174,7 +174,7 @@ def _about_the_data(facts: dict[str, Any]) -> list[str]:
     return [f"{sizes}. Left out: {' and '.join(lost)}." if lost else f"{sizes}.", *periods]
 
 
-MOST_TOLD = 6  # curves; the table has the others
+_MOST_TOLD = 6  # curves; the table has the others
 
 _SUBJECTS = {
     "quantiles": "the quantile of the units' coefficients",
@@ -184,7 +184,7 @@ _SUBJECTS = {
 }
 
 
-def headlines(found: Findings, inference: Inference) -> list[str]:
+def _headlines(found: Findings, inference: Inference) -> list[str]:
     if found.method == "differences":
         return _joint_tests(found)
     rows = found.keys.assign(estimate=inference.estimate, std_error=inference.std_error)
@@ -192,10 +192,10 @@ def headlines(found: Findings, inference: Inference) -> list[str]:
     curves = rows.drop_duplicates(keys).groupby(keys[:-1], sort=False)
     lines = [
         f"{', '.join(map(str, names))}: {_sentence(found, curve)}."
-        for (names, curve), _ in zip(curves, range(MOST_TOLD), strict=False)
+        for (names, curve), _ in zip(curves, range(_MOST_TOLD), strict=False)
     ]
-    if curves.ngroups > MOST_TOLD:
-        lines.append(f"The table has {curves.ngroups - MOST_TOLD:,} more.")
+    if curves.ngroups > _MOST_TOLD:
+        lines.append(f"The table has {curves.ngroups - _MOST_TOLD:,} more.")
     return lines
 
 
@@ -293,7 +293,7 @@ def dependence_allowed(facts: dict[str, Any]) -> str:
     return "units and time" if len(kinds) == 2 else "".join(kinds) or "no"
 
 
-SMALLEST_P = 0.001
+_SMALLEST_P = 0.001
 
 
 def number_format(estimate: np.ndarray, std_error: np.ndarray) -> str:
@@ -315,7 +315,7 @@ def p_text(p_value: float, least: float = 0.0) -> str:
     """Such as "0.032", or "<0.005" where the draws cannot show less than `least`."""
     if np.isnan(p_value):
         return "-"
-    bound = max(math.ceil(1000 * least - 1e-9) / 1000, SMALLEST_P)
+    bound = max(math.ceil(1000 * least - 1e-9) / 1000, _SMALLEST_P)
     return f"<{bound:.3f}" if p_value < bound - 1e-12 else f"{p_value:.3f}"
 
 

@@ -12,8 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxhq as hq
-from jaxhq.results import summary as summaries
-from jaxhq.results.summary import least_p, p_text
+from jaxhq.results.summary import cautions, least_p, p_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
 ROOT = Path(__file__).parents[2]
@@ -124,7 +123,7 @@ def test_every_check_has_words_for_a_reader():
         names |= set(re.findall(r'(?i)\bname(?:, \w+)? = "(\w+)"', path.read_text("utf-8")))
     assert len(names) > 15
     for name in names:
-        (note,) = summaries.cautions({"checks": {name: {"serious": True}}})
+        (note,) = cautions({"checks": {name: {"serious": True}}})
         assert not note.startswith("A check of"), name
 
 
