@@ -119,7 +119,7 @@ def test_a_serious_check_is_a_note_in_a_readers_words():
 def test_every_check_has_words_for_a_reader():
     source = "\n".join(path.read_text("utf-8") for path in (ROOT / "jaxhq").rglob("*.py"))
     names = set(re.findall(r'Check\(\s*"(\w+)"', source))
-    for path in (ROOT / "jaxhq/diagnostics").glob("*.py"):  # where a check's name is set apart
+    for path in (ROOT / "jaxhq/checks").glob("*.py"):  # where a check's name is set apart
         names |= set(re.findall(r'(?i)\bname(?:, \w+)? = "(\w+)"', path.read_text("utf-8")))
     assert len(names) > 15
     for name in names:
