@@ -59,6 +59,24 @@ def add(total: np.ndarray, part: np.ndarray | Entries) -> np.ndarray:
     return total
 
 
+def replace_where(
+    mask: np.ndarray, array: np.ndarray, function: Callable[..., np.ndarray], *inputs: np.ndarray
+) -> np.ndarray:
+    """`array[mask] = function(*inputs)[mask]`, all of one shape. NumPy computes no other cell."""
+    if isinstance(array, jax.Array):
+        return jnp.where(mask, function(*inputs), array)
+    cells, flat = np.flatnonzero(mask), array.ravel()
+    flat[cells] = function(*(each.ravel()[cells] for each in inputs))
+    return flat.reshape(array.shape)
+
+
+def running_min(values: np.ndarray) -> np.ndarray:
+    """(N,) the least of the `values` so far."""
+    if isinstance(values, jax.Array):
+        return jax.lax.cummin(values)
+    return np.minimum.accumulate(values)
+
+
 def repeat(
     step: Callable[[State], State], unfinished: Callable[[State], object], state: State
 ) -> State:
