@@ -23,13 +23,13 @@ VARIANCE_ERROR = 1.0
 
 # The largest precision of the spline's rough part. More would leave out heavy tails.
 MOST_SMOOTHING = 20.0
-# The prior standard deviation of the slopes of the law's place and log spread in the log noise.
+# The prior standard deviation of a and b, the slopes of the precision link.
 LINK_SD = 0.5
-# The law follows a unit's noise only within this factor of the usual noise.
+# The precision link follows a unit's standard error only within this factor of the median one.
 NOISE_RANGE = 12.0
-# The share of the units that the rival law has on one point.
+# The share of the units that an alternative prior has on one point.
 POINT_MASS = 0.75
-# A smaller gap between the fitted and the seen CDF is no misfit, however many units there are.
+# A smaller gap between the fitted and the empirical CDF is no misfit, however many units there are.
 LEAST_MISFIT = 0.1
 # How far the CDF's interval reaches from the plain one towards the far end of Wilson's.
 TOWARDS_WILSON = 0.5

@@ -16,8 +16,8 @@ from jaxhq.corrections.laws import fuller_scheme, noise_notes, unit_noise
 from jaxhq.data.estimates import Estimates
 from jaxhq.data.input_types import Columns, TableLike
 from jaxhq.data.panel import Panel
-from jaxhq.deconvolution import UnitNoise, fit_law
-from jaxhq.deconvolution.single_units import GRID, UnitPosteriors, unit_posteriors
+from jaxhq.deconvolution import UnitNoise, fit_distribution
+from jaxhq.deconvolution.posterior import SHAPE_GRID, UnitPosteriors
 from jaxhq.engine.compute import Compute
 from jaxhq.results.findings import Findings
 from jaxhq.results.shrunk_units import ShrinkResult
@@ -95,14 +95,17 @@ def shrink(
     shrunk = _shrink_terms(job, common=job.scheme.common, serial=job.scheme.serial)
     posteriors = [term.posteriors for term in shrunk]
 
-    below = np.concatenate([own.chances_below(null) for own in posteriors])
+    passes = shrunk[0].noise.passes
+    below = np.concatenate([own.probability_below(null, passes) for own in posteriors])
     p_values = np.array(
         [term.noise.p_values(own - null) for term, own in zip(shrunk, fits.values, strict=True)]
     )
-    shares = np.array([null_share(own) for own in p_values])
+    shares = np.array([null_share(own, passes) for own in p_values])
     evidence = {
         "false_sign": np.minimum(below, 1 - below),
-        "q_value": np.concatenate(list(map(q_values, p_values, shares))),
+        "q_value": np.concatenate(
+            [q_values(own, share, passes) for own, share in zip(p_values, shares, strict=True)]
+        ),
     }
 
     names, labels = pd.Index(fits.terms, name="term"), fits.units.to_flat_index()
@@ -125,7 +128,7 @@ def shrink(
         },
         diagnostics=facts(prepared, {"null_share": shares}) | {"null": null},
         notes=tuple(notes),
-        std_error=np.concatenate([own.spreads for own in posteriors]),
+        std_error=np.concatenate([own.sds for own in posteriors]),
     )
     return ShrinkResult(report(found, job.engine, _checks(prepared, shrunk)))
 
@@ -134,8 +137,8 @@ def _shrink_terms(job: Job, *, common: bool, serial: bool) -> list[_Term]:
     terms = []
     for place, values in enumerate(job.fits.values):
         noise = unit_noise(job, place, common=common, serial=serial)
-        law = fit_law(values, noise)
-        terms.append(_Term(noise, unit_posteriors(law, values, noise), law.converged))
+        law = fit_distribution(values, noise)
+        terms.append(_Term(noise, law.unit_posteriors(), law.converged))
     return terms
 
 
@@ -144,7 +147,9 @@ def _shape_tables(posteriors: list[UnitPosteriors]) -> dict[str, pd.DataFrame]:
     starts = np.cumsum([0, *(len(own.shapes) for own in posteriors[:-1])])
     rows = [start + own.bins for start, own in zip(starts, posteriors, strict=True)]
     return {
-        "shapes": pd.DataFrame(np.concatenate([own.shapes for own in posteriors]), columns=GRID),
+        "shapes": pd.DataFrame(
+            np.concatenate([own.shapes for own in posteriors]), columns=SHAPE_GRID
+        ),
         "unit_shapes": pd.DataFrame({"row": np.concatenate(rows).astype(np.int32)}),
     }
 
@@ -172,7 +177,7 @@ def _dependence_left_out(job: Job, shrunk: list[_Term]) -> list[Check]:
         return each_unit.Spreads(
             noise=np.array([term.noise.std_errors for term in terms]),
             means=np.array([term.posteriors.means for term in terms]),
-            posterior=np.array([term.posteriors.spreads for term in terms]),
+            posterior=np.array([term.posteriors.sds for term in terms]),
         )
 
     other = spreads(_shrink_terms(job, common=common, serial=serial))

@@ -85,7 +85,7 @@ def _quantiles(job: Job, curve: QuantileCurve, variances: np.ndarray) -> Correct
 
     left = np.empty_like(plain)
     for term, forecast in enumerate(forecasts(job)):
-        true, noisy = forecast.spread(0), forecast.spread(1)
+        true, noisy = forecast.distribution(0), forecast.distribution(1)
         at = noisy.quantiles(curve.levels)
         shifted = curve.levels + forecast.kernel_term(variances[term], bandwidth[term, 0], at)
         left[term] = noisy.quantiles(shifted) - true.quantiles(curve.levels)
@@ -109,7 +109,7 @@ def _cdf(job: Job, cdf: Cdf, variances: np.ndarray) -> Corrected:
     left = np.empty_like(cdf.points)
     for term, (forecast, at) in enumerate(zip(forecasts(job), cdf.points, strict=True)):
         taken = forecast.kernel_term(variances[term], bandwidth[term, 0], at)
-        left[term] = forecast.spread(1).cdf(at) - taken - forecast.spread(0).cdf(at)
+        left[term] = forecast.distribution(1).cdf(at) - taken - forecast.distribution(0).cdf(at)
     return replace(corrected, bias=_bias(job, left), facts={"bandwidth": bandwidth[:, 0]})
 
 

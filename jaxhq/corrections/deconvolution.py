@@ -16,8 +16,8 @@ from jaxhq.checks import correlation, resolution
 from jaxhq.corrections import remedies
 from jaxhq.corrections.correction import Corrected, Correction, Request
 from jaxhq.corrections.laws import fuller_scheme, noise_notes, unit_noise
-from jaxhq.deconvolution import Deconvolved, FittedLaw, fit_law
-from jaxhq.deconvolution.joint_draws import joint_deviations
+from jaxhq.deconvolution import Deconvolved, FittedDistribution, fit_distribution
+from jaxhq.deconvolution.curves import joint_deviations
 from jaxhq.errors import InputError
 from jaxhq.first_step.choice import BIASED_STEPS
 from jaxhq.limits import require_memory
@@ -103,7 +103,7 @@ class Deconvolution(Correction):
 def _deconvolve(job: Job, statistic: Statistic, term: int) -> _Term:
     values = job.fits.values[term]
     noise = unit_noise(job, term, common=job.scheme.common, serial=job.scheme.serial)
-    law = fit_law(values, noise)
+    law = fit_distribution(values, noise)
     answer = statistic.of_law(law, term)
     low, high = np.quantile(values, [0.01, 0.99])
     margin = 0.1 * (high - low) or 1.0
@@ -114,14 +114,14 @@ def _deconvolve(job: Job, statistic: Statistic, term: int) -> _Term:
     return _Term(answer, np.stack([points, law.density(points)]), findings)
 
 
-def _still_known(job: Job, law: FittedLaw) -> tuple[float, float, bool]:
+def _still_known(job: Job, law: FittedDistribution) -> tuple[float, float, bool]:
     """The mean, its standard error, and whether the units clearly differ."""
     moments = law.moments()
     variance, of_variance = (
         moments.estimate[VARIANCE],
         moments.std_errors["deterministic"][VARIANCE],
     )
-    differ = variance > 2 * of_variance and law.frame.evidence > 2
+    differ = variance > 2 * of_variance and law.normal.variance_z > 2
     mean, error = moments.estimate[MEAN], moments.std_errors[job.designs[0]][MEAN]
     return float(mean), float(error), bool(differ)
 
@@ -158,7 +158,7 @@ def _with_dependence(job: Job, statistic: Statistic) -> correlation.Alternative 
     common, serial = fuller.common, fuller.serial
     answers = []
     for term, values in enumerate(job.fits.values):
-        law = fit_law(values, unit_noise(job, term, common=common, serial=serial))
+        law = fit_distribution(values, unit_noise(job, term, common=common, serial=serial))
         answers.append(statistic.of_law(law, term))
     estimate = np.stack([answer.estimate for answer in answers])
     return correlation.Alternative(estimate, _std_errors(job, answers), common, serial)

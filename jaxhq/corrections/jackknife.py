@@ -88,8 +88,8 @@ def _bias(job: Job, statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
         if isinstance(statistic, Curve):
             # A bias that varies with the coefficient stretches the law, and a half's twice as much.
             slope = float(job.unit_bias.slope[term]) if job.unit_bias and job.dynamic else 0.0
-            halves = [forecast.spread(factors, 1 + slope) for factors in noisier]
-            spreads = [forecast.spread(0, 1 - slope), forecast.spread(1), *halves]
+            halves = [forecast.distribution(factors, 1 + slope) for factors in noisier]
+            spreads = [forecast.distribution(0, 1 - slope), forecast.distribution(1), *halves]
             true, *noisy = (statistic.of_spread(spread, term) for spread in spreads)
             error, uncorrected = _combine(job.fits, np.stack(noisy))[0] - true, noisy[0] - true
         else:  # noise leaves the mean alone, and adds its own mean to the variance

@@ -1,12 +1,23 @@
-"""The law of the true coefficients, from estimates of them whose noise is measured.
+"""The distribution of the true coefficients, from estimates of them whose noise is measured.
 
-`measured_noise` or `given_noise` describes each estimate's error, and `fit_law` removes it.
-In reading order: unit_noise, standard_sample, bumps, penalised_fit, posterior, rivals,
-uncertainty, fitted_law, single_units. `forecast` serves the checks of the other corrections.
+`measured_noise` or `given_noise` describes each estimate's error, and `fit_distribution` removes
+it. In reading order: unit_noise, sample, prior, posterior, alternatives, variance, distribution,
+curves. `forecast` serves the checks of the other corrections.
+
+Unit i has the true coefficient theta_i, and an estimate y_i whose error is sigma_i times Student's
+t with nu_i degrees of freedom. Shapes count N units, B bins, K mixture components, P spline
+coefficients, M averages and T periods.
 """
 
-from jaxhq.deconvolution.deconvolved import Deconvolved
-from jaxhq.deconvolution.fitted_law import FittedLaw, fit_law
+from jaxhq.deconvolution.curves import Deconvolved
+from jaxhq.deconvolution.distribution import FittedDistribution, fit_distribution
 from jaxhq.deconvolution.unit_noise import UnitNoise, given_noise, measured_noise
 
-__all__ = ["Deconvolved", "FittedLaw", "UnitNoise", "fit_law", "given_noise", "measured_noise"]
+__all__ = [
+    "Deconvolved",
+    "FittedDistribution",
+    "UnitNoise",
+    "fit_distribution",
+    "given_noise",
+    "measured_noise",
+]

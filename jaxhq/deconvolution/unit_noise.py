@@ -1,12 +1,13 @@
 """How far each unit's estimate may lie from its true coefficient."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxhq import tuning
+from jaxhq.engine.passes import Passes
 from jaxhq.errors import InputError
 from jaxhq.kernels.moderation import KNOWN, LEAST_FREEDOM, moderate, t_variance
 from jaxhq.kernels.serial_errors import SerialErrors, SerialNoise, lagged_products
@@ -48,6 +49,7 @@ class UnitNoise:
     # An error that all units share, of P standard normal parts. For bins (N,) this gives how far
     # each part moves the sum of a bin's estimates: (B, P).
     moves: Callable[[np.ndarray], np.ndarray] | None = None
+    passes: Passes = field(default_factory=Passes)
 
     def p_values(self, gaps: np.ndarray) -> np.ndarray:
         """(N,) two-sided, for estimates that lie these `gaps` (N,) from the null."""
@@ -80,7 +82,7 @@ def measured_noise(
     """The noise in one term's least-squares estimates, from the units' residuals.
 
     `common` says that shocks hit units together, and `serial` is given where errors are
-    correlated over time. `rows` is called once, and once more by `fit_law` if `common`.
+    correlated over time. `rows` is called once, and once more by `fit_distribution` if `common`.
     """
     # The window of Lazarus, Lewis, Stock and Watson (2018).
     window = round(1.3 * calendar**0.5) if serial and common else 1

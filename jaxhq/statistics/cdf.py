@@ -9,8 +9,8 @@ from jax.tree_util import register_dataclass
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.second_step import mean_errors
 from jaxhq.bootstrap.shared_error import moves_near
-from jaxhq.deconvolution import Deconvolved, FittedLaw
-from jaxhq.deconvolution.forecast import Spread
+from jaxhq.deconvolution import Deconvolved, FittedDistribution
+from jaxhq.deconvolution.forecast import TabledCDF
 from jaxhq.kernels import order
 from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.statistics import normal
@@ -44,10 +44,10 @@ class Cdf(Curve):
         z = job.noise.standardised(self.points)
         return np.asarray(normal.cdf(z) - normal.cdf(z / job.noise.true_spread.clip(1e-6)))
 
-    def of_law(self, law: FittedLaw, term: int) -> Deconvolved:
+    def of_law(self, law: FittedDistribution, term: int) -> Deconvolved:
         return law.cdf(self.points[term])
 
-    def of_spread(self, spread: Spread, term: int) -> np.ndarray:
+    def of_spread(self, spread: TabledCDF, term: int) -> np.ndarray:
         return spread.cdf(self.points[term])
 
     def shift(self, job: Job) -> np.ndarray:

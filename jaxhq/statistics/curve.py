@@ -4,11 +4,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from jaxhq.deconvolution.forecast import Spread
+from jaxhq.deconvolution.forecast import TabledCDF
 from jaxhq.statistics.statistic import Statistic
 
 
 class Curve(Statistic):
     @abstractmethod
-    def of_spread(self, spread: Spread, term: int) -> np.ndarray:
+    def of_spread(self, spread: TabledCDF, term: int) -> np.ndarray:
         """The statistic (Q,) of a known distribution, for the term at that place."""

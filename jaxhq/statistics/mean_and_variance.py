@@ -8,7 +8,7 @@ from jax.tree_util import register_dataclass
 
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.second_step import mean_errors
-from jaxhq.deconvolution import Deconvolved, FittedLaw
+from jaxhq.deconvolution import Deconvolved, FittedDistribution
 from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.statistics.statistic import Statistic
 
@@ -44,7 +44,7 @@ class MeanAndVariance(Statistic):
     def bias_from_noise(self, job: Job) -> np.ndarray:
         return np.hstack([np.zeros_like(job.noise.variance), job.noise.spreading])
 
-    def of_law(self, law: FittedLaw, term: int) -> Deconvolved:
+    def of_law(self, law: FittedDistribution, term: int) -> Deconvolved:
         return law.moments()
 
     def shift(self, job: Job) -> np.ndarray:

@@ -10,8 +10,8 @@ from jax.tree_util import register_dataclass
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.shared_error import moves_near
 from jaxhq.bootstrap.sqb_cdqb import bootstrap_quantiles
-from jaxhq.deconvolution import Deconvolved, FittedLaw
-from jaxhq.deconvolution.forecast import Spread
+from jaxhq.deconvolution import Deconvolved, FittedDistribution
+from jaxhq.deconvolution.forecast import TabledCDF
 from jaxhq.engine.task import STATIC
 from jaxhq.kernels import order
 from jaxhq.kernels.arrays import AnyArray
@@ -85,7 +85,7 @@ class QuantileCurve(Curve):
         stretch = 1 - job.noise.true_spread
         return np.asarray((self.plain(job) - job.noise.median) * stretch)
 
-    def of_law(self, law: FittedLaw, term: int) -> Deconvolved:
+    def of_law(self, law: FittedDistribution, term: int) -> Deconvolved:
         if self.at.weight is None:
             return law.quantiles(self.levels)
         # The other rules interpolate between two neighbouring ranks.
@@ -96,7 +96,7 @@ class QuantileCurve(Curve):
         places = np.interp(between, np.arange(len(ranks)), at_ranks.places)
         return replace(at_ranks.between_knots(between), places=places)
 
-    def of_spread(self, spread: Spread, term: int) -> np.ndarray:
+    def of_spread(self, spread: TabledCDF, term: int) -> np.ndarray:
         return spread.quantiles(self.levels)
 
     def shift(self, job: Job) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxhq.bootstrap import second_step
 from jaxhq.bootstrap.job import Job
-from jaxhq.deconvolution import Deconvolved, FittedLaw
+from jaxhq.deconvolution import Deconvolved, FittedDistribution
 from jaxhq.kernels.arrays import AnyArray
 
 
@@ -40,7 +40,7 @@ class Statistic(ABC):
         """
 
     @abstractmethod
-    def of_law(self, law: FittedLaw, term: int) -> Deconvolved:
+    def of_law(self, law: FittedDistribution, term: int) -> Deconvolved:
         """The statistic (Q,) of the deconvolved law of the term at that place."""
 
     @abstractmethod

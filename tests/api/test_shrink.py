@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhq as hq
-from jaxhq.deconvolution import fit_law, given_noise, standard_sample
-from jaxhq.deconvolution.single_units import unit_posteriors
+from jaxhq.deconvolution import fit_distribution, given_noise, sample
 
 pytestmark = pytest.mark.filterwarnings("error::jaxhq.InferenceWarning")
 
@@ -42,13 +41,13 @@ def test_intervals_are_the_posteriors_own_quantiles_where_it_is_skewed():
     values, errors = rng.exponential(size=1500) + 0.7 * rng.normal(size=1500), np.full(1500, 0.7)
     table, law = (
         hq.shrink(hq.Estimates(values, errors)).tidy(0.8),
-        fit_law(values, given_noise(errors)),
+        fit_distribution(values, given_noise(errors)),
     )
     chances, means, spreads = law.posterior
-    spreads = np.sqrt(spreads**2 + law.added_variances()[:, None])
+    spreads = np.sqrt(spreads**2 + law.delta_method.of_posterior_means()[:, None])
 
     def below(points):
-        standard = (np.asarray(points)[:, None] - law.frame.centre) / law.frame.scale
+        standard = (np.asarray(points)[:, None] - law.normal.centre) / law.normal.scale
         return (chances * stats.norm.cdf(standard, means, spreads)).sum(1)
 
     assert_allclose(below(table["conf_low"]), 0.1, atol=0.004)
@@ -61,7 +60,7 @@ def test_intervals_are_the_posteriors_own_quantiles_where_it_is_skewed():
 def test_units_that_share_a_bin_keep_their_own_estimates(monkeypatch):
     given = hq.Estimates(*samples.noisy_estimates(2500))
     apart = hq.shrink(given).tidy()
-    monkeypatch.setattr(standard_sample, "MOST_BINS", 400)
+    monkeypatch.setattr(sample, "MOST_BINS", 400)
     binned = hq.shrink(given).tidy()
     assert binned["estimate"].is_unique
     columns = ["estimate", "conf_low", "conf_high", "false_sign"]
@@ -93,7 +92,7 @@ def test_correlation_over_time_warns_and_its_remedy_covers():
 @pytest.mark.filterwarnings("ignore:.*false discoveries")
 def test_a_common_shock_widens_the_units_that_it_hits_and_not_the_others(monkeypatch):
     # The exact answer below has one law for all units, whatever their noise.
-    monkeypatch.setattr(standard_sample, "_noisiness", lambda errors, pinned: 0 * errors)
+    monkeypatch.setattr(sample, "_centred_log_se", lambda errors, point_mass: 0 * errors)
     rng = np.random.default_rng(0)
     units, periods = 1200, 200
     sizes, loadings = np.repeat([[0.15, 0.6, 0.6], [0, 0, 1]], units // 3, axis=1)
@@ -164,9 +163,9 @@ def test_the_error_in_the_size_of_the_noise_reaches_each_unit():
     assert_allclose(unsure.p_values(values), 2 * stats.t.sf(abs(values / errors), 2 / 0.3**2))
     # Fitting again with a little more noise shows how far each posterior mean moves.
     base, doubted, noisier = (
-        unit_posteriors(fit_law(values, noise), values, noise)
+        fit_distribution(values, noise).unit_posteriors()
         for noise in (sure, unsure, given_noise(errors * np.exp(0.025)))
     )
     moves = (noisier.means - base.means) / 0.05
-    added = doubted.spreads**2 - base.spreads**2
+    added = doubted.sds**2 - base.sds**2
     assert added.mean() == pytest.approx(np.mean((0.3 * moves) ** 2), rel=0.3)

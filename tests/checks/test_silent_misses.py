@@ -44,7 +44,7 @@ def test_the_forecast_for_a_normal_law_is_the_textbook_one():
     forecast, tau = Forecast.normal(3.0, 2.0, 0.75, units=10), np.array([0.02, 0.3, 0.9])
     for factor, variance in ((0, 3), (1, 4), (8, 11)):
         expected = stats.norm.ppf(tau, 3, np.sqrt(variance))
-        assert_allclose(forecast.spread(factor).quantiles(tau), expected, rtol=1e-6)
+        assert_allclose(forecast.distribution(factor).quantiles(tau), expected, rtol=1e-6)
     estimates = stats.norm.ppf((np.arange(100_000) + 0.5) / 100_000, 3, 2)
     gaps = (estimates - 1.0) / 0.7
     slow = np.mean(gaps * stats.norm.pdf(gaps) / (2 * 0.7**2))

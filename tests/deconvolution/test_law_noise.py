@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, special, stats
 
-from jaxhq.deconvolution import fit_law, given_noise, measured_noise, unit_noise
+from jaxhq.deconvolution import fit_distribution, given_noise, measured_noise, unit_noise
 from jaxhq.errors import InputError
 from jaxhq.kernels import moderation
 from jaxhq.kernels.least_squares import factor
@@ -133,7 +133,7 @@ def test_chunks_and_shared_regressors_change_nothing(serial):
         noise_of(rows, common=True, serial=serial, chunks=chunks),
     )
     np.testing.assert_allclose(noises[0].std_errors, noises[1].std_errors)
-    first, second = (fit_law(values, noise).moments() for noise in noises)
+    first, second = (fit_distribution(values, noise).moments() for noise in noises)
     np.testing.assert_allclose(*(r.std_errors["stochastic"] for r in (first, second)), rtol=1e-3)
 
 
@@ -142,7 +142,7 @@ def test_a_shock_that_moves_all_units_widens_the_mean_and_leaves_the_variance():
     true, shock = 0.2 * rng.standard_normal(1000), 3 * rng.standard_normal(50)
     y = true[:, None] + shock + rng.standard_normal((1000, 50))
     values, rows = fitted(y, np.ones((1, 50, 1)))
-    moments = fit_law(values, noise_of(rows, common=True)).moments()
+    moments = fit_distribution(values, noise_of(rows, common=True)).moments()
     assert moments.estimate[1] == pytest.approx(true.var(), rel=0.15)
     clustered = shock.std(ddof=1) / np.sqrt(50)
     assert moments.std_errors["deterministic"][0] == pytest.approx(clustered, rel=0.1)
@@ -152,7 +152,11 @@ def test_rare_events_are_unresolved():
     rng = np.random.default_rng(9)
     y = rng.random((1000, 30)) < rng.beta(2, 18, (1000, 1))
     values, rows = fitted(1.0 * y, np.ones((1, 30, 1)))
-    assert fit_law(values, noise_of(rows)).quantiles(np.array([0.5])).unresolved["deterministic"]
+    assert (
+        fit_distribution(values, noise_of(rows))
+        .quantiles(np.array([0.5]))
+        .unresolved["deterministic"]
+    )
 
 
 @pytest.mark.parametrize("perfect", [3, 20])
@@ -164,7 +168,7 @@ def test_perfect_fits_have_no_noise(perfect, flags):
     values, rows = fitted(y, trending(rng, 20, 12))
     noise = noise_of(rows, common=flags, serial=flags)
     assert (noise.std_errors == 0).sum() == perfect
-    found = fit_law(values, noise).quantiles(np.array([0.25, 0.5]))
+    found = fit_distribution(values, noise).quantiles(np.array([0.25, 0.5]))
     assert np.isfinite([found.estimate, *found.std_errors.values()]).all()
 
 

@@ -1,12 +1,39 @@
-"""A row that no residual shows, and a unit that says nothing."""
+"""Bayes' rule, a row that no residual shows, and a unit that says nothing."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import integrate, stats
 
 import jaxhq as hq
+from jaxhq.deconvolution import fit_distribution, given_noise
+from jaxhq.deconvolution.posterior import posterior
+from jaxhq.deconvolution.prior import COMPONENT_MEANS, COMPONENT_SDS, likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_posterior_is_bayes_rule_by_quadrature():
+    rng = np.random.default_rng(1)
+    errors = rng.uniform(0.2, 1.5, 50)
+    fitted = fit_distribution(
+        rng.gamma(4, size=50) + errors * rng.standard_normal(50), given_noise(errors)
+    )
+    sample, weights = fitted.sample, fitted.prior.weights
+    found = posterior(sample, likelihood(sample, np.zeros(2)), weights)
+
+    grid = np.linspace(-15, 15, 6001)
+    density = stats.norm.pdf(grid[:, None], COMPONENT_MEANS, COMPONENT_SDS) @ weights
+    joint = density * stats.norm.pdf(
+        sample.values[:, None], grid, np.sqrt(sample.variances)[:, None]
+    )
+    joint /= integrate.trapezoid(joint, grid)[:, None]
+    below = integrate.trapezoid(joint[:, :3101], grid[:3101])
+    np.testing.assert_allclose(found.average(found.below(grid[3100])), below, atol=1e-3)
+    for order in (1, 2, 3, 4):
+        moment = integrate.trapezoid(joint * (grid - 0.3) ** order, grid)
+        np.testing.assert_allclose(found.average(found.power(order, 0.3)), moment, 1e-3, 1e-3)
 
 
 @pytest.mark.parametrize("shared", [True, False])

@@ -1,10 +1,10 @@
-"""Quantiles, the CDF and moments of the fitted law, and their errors."""
+"""Quantiles, the CDF and moments of the fitted distribution, and their errors."""
 
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from jaxhq.deconvolution import fit_law, given_noise, standard_sample
+from jaxhq.deconvolution import fit_distribution, given_noise, sample
 from jaxhq.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -23,14 +23,16 @@ def skewed(units):
     return observed(rng.gamma(4, size=units) / 2, rng)
 
 
-def law_of(values, errors):
-    return fit_law(np.array(values, dtype=float), given_noise(np.array(errors, dtype=float)))
+def fitted_to(values, errors):
+    return fit_distribution(
+        np.array(values, dtype=float), given_noise(np.array(errors, dtype=float))
+    )
 
 
 def test_without_noise_the_estimates_are_the_samples_own():
     values = np.random.default_rng(1).standard_normal(200)
-    law = law_of(values, np.zeros(200))
-    quantiles, cdf, moments = law.quantiles(LEVELS), law.cdf(LEVELS), law.moments()
+    fitted = fitted_to(values, np.zeros(200))
+    quantiles, cdf, moments = fitted.quantiles(LEVELS), fitted.cdf(LEVELS), fitted.moments()
     expected = np.quantile(values, LEVELS, method="inverted_cdf")
     np.testing.assert_allclose(quantiles.estimate, expected, atol=1e-4)
     shares = (values[:, None] <= LEVELS).mean(0)
@@ -50,8 +52,8 @@ def test_intervals_cover_in_both_designs_and_are_not_too_wide():
     ratios = {design: [] for design in DESIGNS}
     for _ in range(60):
         true = rng.standard_normal(150)
-        law = law_of(*observed(true, rng))
-        results = law.quantiles(LEVELS), law.cdf(points), law.moments()
+        fitted = fitted_to(*observed(true, rng))
+        results = fitted.quantiles(LEVELS), fitted.cdf(points), fitted.moments()
         own_quantiles = np.quantile(true, LEVELS, method="inverted_cdf")
         own_shares = (true[:, None] <= points).mean(0)
         targets = {
@@ -70,34 +72,34 @@ def test_intervals_cover_in_both_designs_and_are_not_too_wide():
 def test_intervals_reach_a_point_mass_that_the_noise_hides():
     rng = np.random.default_rng(3)
     true = (rng.random(1000) < 0.3) * rng.standard_normal(1000) / np.sqrt(0.3)
-    found = law_of(*observed(true, rng)).quantiles(np.array([0.25, 0.5, 0.75]))
+    found = fitted_to(*observed(true, rng)).quantiles(np.array([0.25, 0.5, 0.75]))
     for design in DESIGNS:
         assert (np.abs(found.estimate) < 1.96 * found.std_errors[design]).all()
 
 
 def test_units_that_do_not_differ_leave_all_but_the_mean_unresolved():
-    law = law_of(*observed(np.zeros(300), np.random.default_rng(4)))
-    assert law.moments().estimate[1] < 0.05
+    fitted = fitted_to(*observed(np.zeros(300), np.random.default_rng(4)))
+    assert fitted.moments().estimate[1] < 0.05
     for design in DESIGNS:
-        assert law.quantiles(LEVELS).unresolved[design].all()
-        assert law.moments().unresolved[design].tolist() == [False, True]
+        assert fitted.quantiles(LEVELS).unresolved[design].all()
+        assert fitted.moments().unresolved[design].tolist() == [False, True]
 
 
-def test_a_law_on_three_points_is_unresolved():
+def test_a_prior_on_three_points_is_unresolved():
     rng = np.random.default_rng(5)
-    law = law_of(*observed(rng.integers(3, size=5000).astype(float), rng, noise=0.3))
-    assert law.quantiles(LEVELS).unresolved["stochastic"].any()
+    fitted = fitted_to(*observed(rng.integers(3, size=5000).astype(float), rng, noise=0.3))
+    assert fitted.quantiles(LEVELS).unresolved["stochastic"].any()
 
 
 def test_only_levels_beyond_the_last_few_units_are_unresolved():
-    found = law_of(*skewed(300)).quantiles(np.array([0.001, 0.1, 0.9, 1.0]))
+    found = fitted_to(*skewed(300)).quantiles(np.array([0.001, 0.1, 0.9, 1.0]))
     assert found.unresolved["stochastic"].tolist() == [True, False, False, True]
 
 
-def test_exact_zeros_are_counted_and_do_not_bend_the_law():
+def test_exact_zeros_are_counted_and_do_not_bend_the_prior():
     values, errors = skewed(300)
-    alone = law_of(values, errors)
-    joined = law_of([*values, *np.zeros(100)], [*errors, *np.zeros(100)])
+    alone = fitted_to(values, errors)
+    joined = fitted_to([*values, *np.zeros(100)], [*errors, *np.zeros(100)])
     points = np.array([1.0, 2.0, 3.0])
     assert joined.converged
     expected = 0.25 + 0.75 * alone.cdf(points).estimate
@@ -106,20 +108,20 @@ def test_exact_zeros_are_counted_and_do_not_bend_the_law():
 
 
 def test_the_cdf_inverts_the_quantiles_and_the_density_is_its_slope():
-    law = law_of(*skewed(1000))
-    points = law.quantiles(LEVELS).estimate
-    np.testing.assert_allclose(law.cdf(points).estimate, LEVELS - 0.5 / 1000, atol=1e-5)
+    fitted = fitted_to(*skewed(1000))
+    points = fitted.quantiles(LEVELS).estimate
+    np.testing.assert_allclose(fitted.cdf(points).estimate, LEVELS - 0.5 / 1000, atol=1e-5)
     grid = np.linspace(-10, 20, 1500)
-    below = integrate.cumulative_trapezoid(law.density(grid), grid, initial=0)
+    below = integrate.cumulative_trapezoid(fitted.density(grid), grid, initial=0)
     assert below[-1] == pytest.approx(1, abs=1e-3)
     np.testing.assert_allclose(np.interp(points, grid, below), LEVELS, atol=0.01)
 
 
 def test_binning_changes_little(monkeypatch):
     values, errors = skewed(5000)
-    binned = law_of(values, errors)
-    monkeypatch.setattr(standard_sample, "MOST_BINS", 5000)
-    whole = law_of(values, errors)
+    binned = fitted_to(values, errors)
+    monkeypatch.setattr(sample, "MOST_BINS", 5000)
+    whole = fitted_to(values, errors)
     assert len(binned.sample.counts) < len(whole.sample.counts) == 5000
     first, second = binned.quantiles(LEVELS), whole.quantiles(LEVELS)
     for design in DESIGNS:
@@ -130,7 +132,7 @@ def test_binning_changes_little(monkeypatch):
 @pytest.mark.parametrize(("shift", "scale"), [(1e6, 3.0), (0, 1e100), (0, 1e-100)])
 def test_estimates_follow_a_shift_and_a_scale(shift, scale):
     values, errors = skewed(200)
-    plain, moved = law_of(values, errors), law_of(shift + scale * values, scale * errors)
+    plain, moved = fitted_to(values, errors), fitted_to(shift + scale * values, scale * errors)
     first, second = plain.quantiles(LEVELS), moved.quantiles(LEVELS)
     np.testing.assert_allclose((second.estimate - shift) / scale, first.estimate, atol=1e-3)
     for design in DESIGNS:
@@ -142,7 +144,7 @@ def test_estimates_follow_a_shift_and_a_scale(shift, scale):
 
 
 def test_replicates_have_the_standard_errors_along_a_long_curve():
-    found = law_of(*skewed(300)).quantiles(np.linspace(0.02, 0.98, 400))
+    found = fitted_to(*skewed(300)).quantiles(np.linspace(0.02, 0.98, 400))
     assert (np.diff(found.estimate) >= 0).all()
     for design in DESIGNS:
         replicates = found.deviations(design, 4000, np.random.default_rng(6))
@@ -171,36 +173,36 @@ DEGENERATE = {
 
 @pytest.mark.parametrize("case", DEGENERATE)
 def test_degenerate_input_gives_finite_rising_results(case):
-    law = law_of(*DEGENERATE[case])
+    fitted = fitted_to(*DEGENERATE[case])
     points = np.array([-np.inf, -1, 0, 0.5, 2, np.inf])
-    quantiles, cdf = law.quantiles(np.array([0, *LEVELS, 1])), law.cdf(points)
-    for result in (quantiles, cdf, law.moments()):
+    quantiles, cdf = fitted.quantiles(np.array([0, *LEVELS, 1])), fitted.cdf(points)
+    for result in (quantiles, cdf, fitted.moments()):
         assert np.isfinite(result.estimate).all()
         for design in DESIGNS:
             assert (result.std_errors[design] >= 0).all()
             assert np.isfinite(result.deviations(design, 3, np.random.default_rng(0))).all()
     assert (np.diff(quantiles.estimate) >= 0).all() and (np.diff(cdf.estimate) >= 0).all()
     np.testing.assert_allclose(cdf.estimate[[0, -1]], [0, 1], atol=1e-4)
-    assert np.isfinite(law.density(points)).all()
+    assert np.isfinite(fitted.density(points)).all()
 
 
 def test_wild_values_leave_the_other_units_alone():
     values, errors = skewed(400)
-    wild = law_of([*values, 1e9, -1e9], [*errors, 1, 1]).quantiles(LEVELS)
+    wild = fitted_to([*values, 1e9, -1e9], [*errors, 1, 1]).quantiles(LEVELS)
     np.testing.assert_allclose(
-        wild.estimate, law_of(values, errors).quantiles(LEVELS).estimate, 0.03
+        wild.estimate, fitted_to(values, errors).quantiles(LEVELS).estimate, 0.03
     )
 
 
 def test_bad_input_is_refused():
     with pytest.raises(InputError, match="at least two units"):
-        law_of([1], [1])
+        fitted_to([1], [1])
     with pytest.raises(InputError, match="one of each"):
-        law_of([1, 2, 3], [1, 1])
+        fitted_to([1, 2, 3], [1, 1])
     with pytest.raises(InputError, match="finite estimates"):
-        law_of([1, np.nan], [1, 1])
-    law = law_of(*skewed(20))
+        fitted_to([1, np.nan], [1, 1])
+    fitted = fitted_to(*skewed(20))
     with pytest.raises(InputError, match="from 0 to 1"):
-        law.quantiles(np.array([1.5]))
+        fitted.quantiles(np.array([1.5]))
     with pytest.raises(InputError, match="list of numbers"):
-        law.cdf(np.array([np.nan]))
+        fitted.cdf(np.array([np.nan]))

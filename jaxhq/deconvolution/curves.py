@@ -1,9 +1,12 @@
-"""Estimates along a curve, with their errors in both designs."""
+"""Estimates along a curve, their errors in both designs, and normal draws of those errors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jaxhq.errors import check_choice
 from jaxhq.kernels.roots import symmetric_root
@@ -17,7 +20,7 @@ class Sources(NamedTuple):
     """The parts of the errors at M knots that another group's curve may share."""
 
     bins: np.ndarray  # (N,) each unit's
-    by_bin: np.ndarray  # (B, M) from drawing one unit of a bin
+    by_bin: np.ndarray  # (B, M) the centred influence psi of one unit of a bin
     by_period: np.ndarray  # (M, T) from each period's common shock; (M, 0) if none is allowed for
 
 
@@ -25,8 +28,8 @@ class Sources(NamedTuple):
 class Deconvolved:
     """Q estimates. The 95% interval is the estimate ± 1.96 standard errors.
 
-    The stochastic design's target is the population's law. The deterministic design's is the
-    true coefficients of the units at hand.
+    The stochastic design's target is the population's distribution. The deterministic design's is
+    the true coefficients of the units at hand.
     """
 
     estimate: np.ndarray  # (Q,)
@@ -39,14 +42,14 @@ class Deconvolved:
     places: np.ndarray  # (Q,) among the knots: 2.5 is halfway from the third to the fourth
     sources: Sources  # on the scale of `covariances`
 
-    def spreads(self, design: str) -> np.ndarray:
-        """(M,) at the knots, on the scale of `covariances`."""
-        return np.asarray(np.sqrt(np.diag(self.covariances[design]).clip(1e-300)))
+    def knot_errors(self, design: str) -> np.ndarray:
+        """(M,) standard errors at the knots, on the scale of `covariances`."""
+        return np.sqrt(np.diag(self.covariances[design]).clip(1e-300))
 
     def correlation(self, design: str) -> np.ndarray:
         """(M, M) of the errors at the knots."""
-        bounds = np.outer(self.spreads(design), self.spreads(design))
-        correlation: np.ndarray = self.covariances[design].clip(-bounds, bounds) / bounds
+        bounds = np.outer(self.knot_errors(design), self.knot_errors(design))
+        correlation = self.covariances[design].clip(-bounds, bounds) / bounds
         np.fill_diagonal(correlation, 1)
         return correlation
 
@@ -70,7 +73,7 @@ class Deconvolved:
         scale = self.std_errors[design] / np.sqrt(variances.clip(1e-12))
         replicates = at_knots[:, left] * ((1 - share) * scale)
         replicates += at_knots[:, right] * (share * scale)
-        return np.asarray(replicates)
+        return replicates
 
     def in_units(self, centre: np.ndarray | float, scale: np.ndarray | float) -> "Deconvolved":
         std_errors = {design: scale * errors for design, errors in self.std_errors.items()}
@@ -81,7 +84,7 @@ class Deconvolved:
         knots = np.arange(len(self.estimate))
 
         def along(values: np.ndarray) -> np.ndarray:
-            return np.asarray(np.interp(places, knots, values))
+            return np.interp(places, knots, values)
 
         return Deconvolved(
             estimate=along(self.estimate),
@@ -102,3 +105,62 @@ def knots_for(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shares = (1 - np.cos(np.linspace(0, np.pi, MOST_KNOTS))) / 2
         knots = np.unique(knots[np.rint(shares * (len(knots) - 1)).astype(int)])
     return knots, np.interp(positions, knots, np.arange(len(knots)))
+
+
+def joint_deviations(
+    answers: Sequence[Deconvolved],
+    design: str,
+    draws: int,
+    rng: np.random.Generator,
+    *,
+    same_units: bool,
+) -> list[np.ndarray]:
+    """(draws, Q) for each group, correlated across groups.
+
+    The groups have the `same_units`, or else the same periods.
+    """
+    own = [answer.correlation(design) for answer in answers]
+    blocks = [[np.zeros((len(row), len(column))) for column in own] for row in own]
+    for place, correlation in enumerate(own):
+        blocks[place][place] = correlation
+    for first, second in combinations(range(len(answers)), 2):
+        one, other = answers[first], answers[second]
+        covariance = _by_units(one, other, design) if same_units else _by_periods(one, other)
+        between = covariance / np.outer(one.knot_errors(design), other.knot_errors(design))
+        blocks[first][second], blocks[second][first] = between, between.T
+    root = symmetric_root(np.block(blocks))
+    normals = rng.standard_normal((draws, len(root)))
+    roots = np.split(root, np.cumsum([len(correlation) for correlation in own])[:-1], axis=1)
+    return [
+        answer.from_normals(design, normals, part)
+        for answer, part in zip(answers, roots, strict=True)
+    ]
+
+
+def _by_periods(one: Deconvolved, other: Deconvolved) -> np.ndarray:
+    """The covariance at the knots that common shocks give two groups of units."""
+    return one.sources.by_period @ other.sources.by_period.T
+
+
+def _by_units(one: Deconvolved, other: Deconvolved, design: str) -> np.ndarray:
+    """The covariance at the knots of two groups of periods, which have the same units.
+
+    In the stochastic design it is N / (N - 1) sum_i psi_i psi_i', with one psi from each group.
+    """
+    first, second = one.sources, other.sources
+    units = len(first.bins)
+    pairs = scipy.sparse.coo_array((np.ones(units), (first.bins, second.bins))).tocsr()
+    sampled = first.by_bin.T @ (pairs @ second.by_bin) * units / (units - 1)
+    if design == "stochastic":
+        return sampled
+    if sampled.shape[0] != sampled.shape[1]:  # points beyond all data have merged in one group
+        return np.zeros(sampled.shape)
+    # Fixing the units takes away the part that comes from drawing them. That part is at most as
+    # large as if the groups' true coefficients were the same, so what is left is a lower bound.
+    drawing = [
+        (a.knot_errors("stochastic") ** 2 - a.knot_errors(design) ** 2).clip(0)
+        for a in (one, other)
+    ]
+    left = np.sqrt((np.diag(sampled) - np.sqrt(drawing[0] * drawing[1])).clip(0))
+    along = (one.correlation(design) + other.correlation(design)) / 2
+    return along * np.outer(left, left)
