@@ -1,4 +1,8 @@
-"""What a check found, and its remedy as data, which Python and the command line each spell."""
+"""What a check found, and its remedy as data, which Python and the command line each spell.
+
+A message names an argument or a function through `argument`, `command`, `spell` or `either`. They
+ask who is reading, so call them when the message is made: not at import, nor on a worker thread.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -17,21 +21,8 @@ LEAST_SHARE = 0.2
 LUCK_TEST = 'hq.luck with null="mean"'  # of whether the units differ at all
 
 _AS_FLAGS = ContextVar("as_flags", default=False)
-
-_ESTIMATORS = "quantiles|distribution|moments|conditional_quantiles|rank_coefficients|luck|shrink"
-_ARGUMENTS = (
-    "block|bootstrap|by|characteristics|correction|decimal|design|devices|draws|encoding|given|"
-    "interval|memory|names|null|resampling|sep|table|tau|terms|time|unit|weights"
-)
-_NOT_ENGLISH = "first_step|min_periods|na_values|signal_share|std_errors|x_star"
-# Python's names in a message. What stands in single quotes is the user's data, and stays as it is.
-_PYTHON = re.compile(
-    r"(?P<data>(?<![\w=])'[^']*'|near tau=)"
-    rf"|\bhq\.(?P<estimator>{_ESTIMATORS}|coverage|Estimates)\b"
-    rf"""|\b(?P<argument>{_ARGUMENTS}|{_NOT_ENGLISH})=(?P<value>"[^"]*"|'[^']*'|\[[^]]*]|-?\w+)?"""
-    rf"|\b(?P<bare>{_NOT_ENGLISH})\b"
-    rf"|`(?P<quoted>{_ARGUMENTS})`(?!\.$)"
-)
+_RENAMED = {"kind": "--plot-kind"}  # every other flag has its argument's name
+_NOT_GIVEN = object()
 
 
 class Check(NamedTuple):
@@ -54,8 +45,8 @@ def on_the_command_line() -> Iterator[None]:
 def spell(remedy: Remedy) -> str:
     """A remedy as its reader would type it."""
     if _AS_FLAGS.get():
-        return " ".join(_flags(argument, value) for argument, value in remedy.items())
-    return " with ".join(f"{argument}={_python(value)}" for argument, value in remedy.items())
+        return " ".join(_flags(name, value) for name, value in remedy.items())
+    return " with ".join(f"{name}={_python(value)}" for name, value in remedy.items())
 
 
 def with_draws(remedy: Remedy, draws: int) -> Remedy:
@@ -68,25 +59,32 @@ def either(python: str, command_line: str) -> str:
     return command_line if _AS_FLAGS.get() else python
 
 
-def for_the_reader(message: str) -> str:
-    """On the command line, a message with flags and subcommands in place of Python's names."""
-    return _PYTHON.sub(_respell, message) if _AS_FLAGS.get() else message
+def argument(name: str, form: str = "{}", *, given: object = _NOT_GIVEN) -> str:
+    """An argument's name: `min_periods`, or `--min-periods`.
+
+    Only Python's is put in the `form`, such as "{}=" or "`{}`". A value that is `given` follows
+    the name, in Python as its `repr`: `by='size'`, or `--by size`.
+    """
+    if given is _NOT_GIVEN:
+        return either(form.format(name), _flag(name))
+    return either(f"{name}={given!r}", _flag(name) + _as_typed(given))
 
 
-def _respell(found: re.Match[str]) -> str:
-    if found["data"]:
-        return found[0]
-    if found[0] == "hq.Estimates":
-        return "--estimates"
-    if found["estimator"]:
-        return f"jaxhq {found['estimator'].replace('_', '-')}"
-    flag = "--" + (found["argument"] or found["bare"] or found["quoted"]).replace("_", "-")
-    value = found["value"] or ""
-    if value.startswith("["):
-        return f"{flag}={value[1:-1].replace(' ', '')}"
-    if re.fullmatch(r"""(["'])[\w.,]+\1""", value):
-        value = value[1:-1]
-    return f"{flag} {value}".rstrip()
+def command(name: str) -> str:
+    """A public function's name: `hq.fe_quantreg`, or `jaxhq fe-quantreg`."""
+    return either(f"hq.{name}", f"jaxhq {name.replace('_', '-')}")
+
+
+def _flag(name: str) -> str:
+    return _RENAMED.get(name, "--" + name.replace("_", "-"))
+
+
+def _as_typed(value: object) -> str:
+    """What follows a flag. A list may begin with a minus sign, and so is joined to it."""
+    if isinstance(value, list):
+        return "=" + ",".join(map(str, value))
+    plain = isinstance(value, str) and re.fullmatch(r"[\w.,]+", value)
+    return f" {value}" if plain else f" {value!r}"
 
 
 def _python(value: object) -> str:
@@ -96,10 +94,10 @@ def _python(value: object) -> str:
     return f'"{value}"' if isinstance(value, str) else repr(value)
 
 
-def _flags(argument: str, value: object) -> str:
-    flag = "--" + argument.replace("_", "-")
+def _flags(name: str, value: object) -> str:
+    flag = _flag(name)
     if isinstance(value, Mapping):
-        return " ".join(_flags(name, field) for name, field in value.items())
+        return " ".join(_flags(*field) for field in value.items())
     if value is None or value is False:
         return f"no {flag}"
     if isinstance(value, list):

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral
 
+from jaxhq.advice import argument
+
 _SUBJECT = ContextVar("subject", default="")
 
 
@@ -48,13 +50,22 @@ def about(subject: str | None) -> Iterator[None]:
         _SUBJECT.reset(token)
 
 
+def closest(name: object, known: Iterable[object]) -> list[object]:
+    """The one of the `known` names that `name` may be a slip for, or none."""
+    names = _by_folded_name(known)
+    return [names[close] for close in difflib.get_close_matches(str(name).casefold(), names, n=1)]
+
+
+def _by_folded_name(known: Iterable[object]) -> dict[str, object]:
+    return {str(candidate).casefold(): candidate for candidate in known}
+
+
 def nearest(name: object, known: Iterable[object]) -> str:
     """A sentence that suggests the closest of the `known` names, or lists them."""
-    names = {str(candidate).casefold(): candidate for candidate in known}
-    close = difflib.get_close_matches(str(name).casefold(), names, n=1)
-    if close:
-        return f"Did you mean {names[close[0]]!r}?"
-    return f"Choose from {some(names.values(), 12)}."
+    names = _by_folded_name(known).values()
+    if close := closest(name, names):
+        return f"Did you mean {close[0]!r}?"
+    return f"Choose from {some(names, 12)}."
 
 
 def some(items: Iterable[object], most: int = 5) -> str:
@@ -75,14 +86,19 @@ def check_choice(name: str, value: object, choices: Iterable[str | None]) -> Non
     """Refuse an argument that is not one of `choices`."""
     allowed = tuple(choices)
     if not (value is None or isinstance(value, str)) or value not in allowed:
-        raise InputError(f"{name}={value!r} is not known. Choose from {some(allowed, 12)}.")
+        raise InputError(
+            f"{argument(name, given=value)} is not known. Choose from {some(allowed, 12)}."
+        )
 
 
-def check_count(name: str, value: object, least: int, most: int | None = None) -> int:
-    """Refuse an argument that is not a whole number in range."""
+def check_count(
+    name: str, value: object, least: int, most: int | None = None, aside: str = ""
+) -> int:
+    """Refuse an argument that is not a whole number in range. Any `aside` follows its name."""
     if isinstance(value, Integral) and not isinstance(value, bool):
         count = int(value)
         if count >= least and (most is None or count <= most):
             return count
     span = f"of {least:,} or more" if most is None else f"from {least:,} to {most:,}"
-    raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+    subject = f"{argument(name)}, {aside}," if aside else argument(name)
+    raise InputError(f"{subject} must be a whole number {span}, not {value!r}.")

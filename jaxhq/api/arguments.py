@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from jaxhq.advice import either, spell
 from jaxhq.data.columns import Columns, TableLike, same_but_for_case
 from jaxhq.data.contents import EstimatesData, PanelData
 from jaxhq.data.grouping import By, Grouping, split_estimates, split_panel, split_table
@@ -44,7 +45,9 @@ class Source(NamedTuple):
                 f'The first argument must be a formula such as "y ~ x", or a Panel, not '
                 f"{type(self.model).__name__}. For arrays, see hq.Panel.from_arrays."
             )
-        holder = "A Panel" if isinstance(self.model, Panel) else "hq.Estimates"
+        holder = (
+            "A Panel" if isinstance(self.model, Panel) else either("hq.Estimates", "--estimates")
+        )
         if self.data is not None or self.unit is not None or self.time is not None:
             raise InputError(f"{holder} holds its own data. Leave out data, unit and time.")
         if self.weights is not None or self.min_periods is not None:
@@ -69,10 +72,8 @@ class Source(NamedTuple):
 
     def _from_formula(self, formula: str) -> Grouping[PanelData]:
         if self.data is None or self.unit is None:
-            raise InputError(
-                'A formula needs its data and the column of units, as in ("y ~ x", data, '
-                'unit="firm", time="year").'
-            )
+            example = either('("y ~ x", data, unit="firm", time="year")', "--unit firm --time year")
+            raise InputError(f"A formula needs its data and the column of units, as in {example}.")
         table = LongTable(formula, self.data, self.unit, self.time, self.weights)
         by, least = self.by, check_min_periods(self.min_periods)
         if isinstance(by, str | int):
@@ -145,5 +146,5 @@ def check_null(null: object, otherwise: str = "") -> float:
 def check_draws(draws: object) -> int:
     count = check_count("draws", draws, 0, MAX_DRAWS)
     if count == 1:
-        raise InputError("One draw has no spread. Use draws=999, say.")
+        raise InputError(f"One draw has no spread. Use {spell({'draws': 999})}, say.")
     return count

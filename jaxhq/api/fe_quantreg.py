@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxhq.advice import Remedy, spell, with_draws
+from jaxhq.advice import Remedy, argument, spell, with_draws
 from jaxhq.api.arguments import (
     DECILES,
     Numbers,
@@ -239,13 +239,14 @@ def _check_correction(correction: str | None, bootstrap: str, draws: int) -> Non
 def _scheme(resampling: Resampling | None, bootstrap: str, draws: int) -> Scheme:
     if resampling is None:
         raise InputError(
-            'fe_quantreg does not support resampling="auto". Leave it out: the default, '
-            'bootstrap="units", allows for any dependence over time.'
+            f"fe_quantreg does not support {spell({'resampling': 'auto'})}. Leave it out: the "
+            f"default, {spell({'bootstrap': 'units'})}, allows for any dependence over time."
         )
     check_plug_in(resampling, draws)
     if resampling.block == "auto" or (bootstrap == "units" and resampling != Resampling()):
         raise InputError(
-            'Here resampling needs bootstrap="time" or "both", and a number for block. '
-            'bootstrap="units" allows for any dependence over time without it.'
+            f'Here resampling needs {spell({"bootstrap": "time"})} or "both", and a number for '
+            f"{argument('block')}. {spell({'bootstrap': 'units'})} allows for any dependence over "
+            "time without it."
         )
     return Scheme(int(resampling.block), bool(resampling.common))

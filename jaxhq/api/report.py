@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxhq
-from jaxhq.advice import Check, for_the_reader
+from jaxhq.advice import Check
 from jaxhq.api.preparation import Prepared
 from jaxhq.bootstrap.job import Job
 from jaxhq.checks import bias, correlation, halves_agree, impossible, resamples, resolution
@@ -235,7 +235,6 @@ def facts(prepared: Prepared, own: Mapping[str, np.ndarray]) -> dict[str, object
 
 def report(found: Findings, engine: Engine, checks: Sequence[Check]) -> Findings:
     """Add the checks and the run's facts to what was `found`, and warn of the serious checks."""
-    checks = [check._replace(message=for_the_reader(check.message)) for check in checks]
     versions = {name: sys.modules[name].__version__ for name in ("jax", "numpy", "pandas")}
     diagnostics = {
         **found.diagnostics,

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from jaxhq import __version__
-from jaxhq.advice import for_the_reader, on_the_command_line
+from jaxhq.advice import on_the_command_line
 from jaxhq.cli.check import check
 from jaxhq.cli.commands import COMMANDS, coverage
 from jaxhq.cli.demo import demo
@@ -17,7 +17,7 @@ from jaxhq.errors import InputError
 
 
 def _say(kind: str, message: object) -> None:
-    click.echo(f"{kind}: {for_the_reader(str(message))}", err=True)
+    click.echo(f"{kind}: {message}", err=True)
 
 
 class _Commands(click.Group):

@@ -55,7 +55,7 @@ class Inputs:
     def load(self) -> tuple[Model, pd.DataFrame]:
         """The arguments that give an estimator its model, and the table that it came from."""
         if self.min_periods is not None:
-            check_count("--min-periods", self.min_periods, 1)
+            check_count("min_periods", self.min_periods, 1)
         if self.estimates or self.std_errors:
             return self._from_estimates()
         if self.wide or (self.regressors and not self.unit):

@@ -7,7 +7,7 @@ from typing import Generic, TypeAlias, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from jaxhq.advice import either
+from jaxhq.advice import argument, command, either
 from jaxhq.data.columns import Coded, by_label, encode
 from jaxhq.data.contents import EstimatesData, PanelData
 from jaxhq.data.digest import digest
@@ -77,10 +77,10 @@ def split_table(
     _, varying_periods = _one_each(groups.codes, keys.period, len(keys.periods))
     if varying_units.any() and varying_periods.any():
         raise InputError(
-            f"by={name!r} must be constant within each unit, or within each period. It changes "
-            f"within units such as {some(keys.units[varying_units][:3])}, and within periods such "
-            f"as {some(keys.periods[varying_periods][:3])}. Give each unit one group, such as "
-            "its first."
+            f"{argument('by', given=name)} must be constant within each unit, or within each "
+            f"period. It changes within units such as {some(keys.units[varying_units][:3])}, and "
+            f"within periods such as {some(keys.periods[varying_periods][:3])}. Give each unit one "
+            "group, such as its first."
         )
     lost = len(table.table) - int((groups.codes >= 0).sum())
     empty: Grouping[PanelData] = Grouping(
@@ -123,7 +123,8 @@ def _groups(column: pd.Series, name: str, noun: str) -> Coded:
     if count < 2:
         found = f"only {some(coded.labels)}" if count else "no value"
         raise InputError(
-            f"by={name!r} has {found}, so there are no groups to compare. Leave it out."
+            f"{argument('by', given=name)} has {found}, so there are no groups to compare. "
+            "Leave it out."
         )
     if count > _MAX_GROUPS:
         cure = either(
@@ -131,8 +132,8 @@ def _groups(column: pd.Series, name: str, noun: str) -> Coded:
             f'Make two with a condition, as in --by "{name} > {coded.labels[count // 2]}"',
         )
         raise InputError(
-            f"by={name!r} has {count:,} groups, and the limit is {_MAX_GROUPS}. {cure}; for a "
-            "number, see hq.conditional_quantiles."
+            f"{argument('by', given=name)} has {count:,} groups, and the limit is {_MAX_GROUPS}. "
+            f"{cure}; for a number, see {command('conditional_quantiles')}."
         )
     if lacking := int((coded.codes < 0).sum()):
         warn(f"Left out {counted(lacking, noun)} with a missing {name!r}.")

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from jaxhq.advice import argument, spell
 from jaxhq.data.calendar import Calendar, earlier_rows, merge_spellings
 from jaxhq.data.columns import (
     MARKERS,
@@ -63,8 +64,8 @@ def unit_names(unit: object) -> list[Hashable]:
     names: list[Hashable] = list(unit) if isinstance(unit, list | tuple | pd.Index) else [unit]
     if not names or not all(isinstance(n, str | int) for n in names):
         raise InputError(
-            'unit must name the column that tells the units apart, as in unit="firm", '
-            "or be a list of such names."
+            f"{argument('unit')} must name the column that tells the units apart, as in "
+            f"{spell({'unit': 'firm'})}, or be a list of such names."
         )
     if len(set(names)) < len(names):
         raise InputError(f"unit names a column twice: {some(names)}.")
@@ -104,8 +105,8 @@ def read_keys(table: UserTable, unit: Columns, time: str | None) -> Keys:
     names = unit_names(unit)
     if not isinstance(time, str | int | None):
         raise InputError(
-            'time must name one column, as in time="year". Combine a year and a month first, '
-            "as 100 * year + month."
+            f"{argument('time')} must name one column, as in {spell({'time': 'year'})}. "
+            "Combine a year and a month first, as 100 * year + month."
         )
     if time in names:
         raise InputError(f"{time!r} is given as both the unit and the time. Name two columns.")
@@ -117,8 +118,9 @@ def read_keys(table: UserTable, unit: Columns, time: str | None) -> Keys:
     size, unit_parts = len(parts[0].codes), parts[: len(names)]
     if size > 1 and _joint(unit_parts)[1] == size:
         raise InputError(
-            f"unit={unit!r} is different in each of the {size:,} rows, so no unit has two "
-            "periods. It is probably a row identifier: name the column that repeats over time."
+            f"{argument('unit', given=unit)} is different in each of the {size:,} rows, so no "
+            "unit has two periods. It is probably a row identifier: name the column that "
+            "repeats over time."
         )
     units = combine_units(unit_parts, names)
     if time is None:
@@ -233,8 +235,8 @@ class LongTable:
         self.formula = parse(formula, self.table.names, outcome=True)
         if not isinstance(weights, str | int | None):
             raise InputError(
-                f'weights must name a column, as in weights="assets", not a '
-                f"{type(weights).__name__}. Add the weights to the data first."
+                f"{argument('weights')} must name a column, as in {spell({'weights': 'assets'})}, "
+                f"not a {type(weights).__name__}. Add the weights to the data first."
             )
         self.keys = read_keys(self.table, unit, _time_column(self.formula.effects, unit, time))
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from jaxhq.advice import argument
 from jaxhq.data.columns import (
     Columns,
     Numbers,
@@ -191,7 +192,7 @@ class Estimates:
         frames = [table for table in (values, std_errors) if isinstance(table, pd.DataFrame)]
         if len(frames) == 2:
             std_errors = _aligned(std_errors, values)
-        theta, errors = as_floats("values", values), as_floats("std_errors", std_errors)
+        theta, errors = as_floats("values", values), as_floats(argument("std_errors"), std_errors)
         shapes = theta.shape, errors.shape
         theta, errors = (a[:, None] if a.ndim == 1 else a for a in (theta, errors))
         if theta.ndim != 2 or theta.shape != errors.shape or not theta.size:
@@ -203,10 +204,11 @@ class Estimates:
         own = list(values.columns) if isinstance(values, pd.DataFrame) else None
         terms = term_names(own if names is None else names, default)
         refuse_infinite("values", theta)
-        refuse_infinite("std_errors", errors)
+        refuse_infinite(argument("std_errors"), errors)
         if negative := int((errors < 0).sum()):
             raise InputError(
-                f"{negative:,} of the std_errors are negative. Check the order of the arguments."
+                f"{negative:,} of the {argument('std_errors')} are negative. Check the order of "
+                "the arguments."
             )
         if frames:
             units = frames[0].index

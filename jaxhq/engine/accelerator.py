@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
+from jaxhq.advice import argument, spell
 from jaxhq.engine.precision import Device
 from jaxhq.engine.task import (
     Batch,
@@ -76,7 +77,9 @@ def plan(task: Task, draws: int, budget: int) -> _Plan:
     groups = refitting.groups if refitting else []
     outputs, units = refitting.shape if refitting else (0, 0)
     if max(8 * outputs * units, task.scratch) > 8 * _CELLS:
-        raise InputError('One draw is too large for the indices of a GPU. Use devices="cpu".')
+        raise InputError(
+            f"One draw is too large for the indices of a GPU. Use {spell({'devices': 'cpu'})}."
+        )
 
     panel = _bytes_in([group.units for group in groups])
     resident = panel <= budget // 2
@@ -128,7 +131,7 @@ def _at_least_one(draws: int, budget: int) -> int:
     if draws < 1:
         raise InputError(
             f"One draw needs more than the {in_bytes(budget)} that the device may use. Raise "
-            f'memory=, or run on the CPU with devices="cpu".'
+            f"{argument('memory', '{}=')}, or run on the CPU with {spell({'devices': 'cpu'})}."
         )
     return draws
 

@@ -12,11 +12,13 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from jaxhq.advice import argument
 from jaxhq.errors import InputError
 from jaxhq.io.archive import read_archive, write_archive
 from jaxhq.io.writing import FilePath, check_destination, remove_partial_files
 
 VERSION = 1
+_NOT_ARGUMENTS = ("estimator", "choice")  # among the settings that identify a run
 # A write follows the last after a tenth of the time so far, within these bounds in seconds; but
 # writing never takes more than a twentieth of the time.
 SOONEST, LATEST, WRITING_SHARE = 1.0, 60.0, 0.05
@@ -71,7 +73,8 @@ class Checkpoint:
             remove_partial_files(path)
 
     def refusal(self, name: str, value: object = None) -> InputError:
-        cause = "other data" if name == "data" else f"another `{name}`"
+        setting = f"`{name}`" if name in _NOT_ARGUMENTS else argument(name, "`{}`")
+        cause = "other data" if name == "data" else f"another {setting}"
         if value is not None and name not in ("data", "given"):  # those two are digests
             cause += f" ({value!r:.60})"
         return InputError(

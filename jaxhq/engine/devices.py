@@ -9,6 +9,7 @@ from typing import cast
 import jax
 import numpy as np
 
+from jaxhq.advice import spell
 from jaxhq.engine.precision import Device
 from jaxhq.errors import InputError, check_count
 from jaxhq.limits import memory_at_hand
@@ -36,7 +37,7 @@ def choose(wanted: object) -> list[Device]:
     if named[0].platform not in PLATFORMS:
         raise InputError(
             f"devices must be CPUs or GPUs, not {named[0].platform.upper()} devices, which have no "
-            'full float64. Use devices="cpu".'
+            f"full float64. Use {spell({'devices': 'cpu'})}."
         )
     return named
 
@@ -46,8 +47,8 @@ def _named(wanted: object) -> list[Device]:
         return list(jax.devices()) if wanted == "all" else _of_platform(wanted)[:1]
     if isinstance(wanted, Integral):
         most = jax.local_device_count()
-        name = f"devices, of which JAX sees {most},"
-        return list(jax.local_devices()[: check_count(name, wanted, 1, most)])
+        count = check_count("devices", wanted, 1, most, aside=f"of which JAX sees {most}")
+        return list(jax.local_devices()[:count])
     listed = cast(list[Device], list(wanted) if isinstance(wanted, list | tuple) else [wanted])
     if not listed or not all(isinstance(device, jax.Device) for device in listed):
         raise InputError(
@@ -58,7 +59,10 @@ def _named(wanted: object) -> list[Device]:
         raise InputError("devices must be of one kind, each named once. Use jax.devices(), say.")
     processes = {device.process_index for device in listed}
     if processes != {jax.process_index()} and set(listed) != set(jax.devices()):
-        raise InputError('A run over several processes takes all their devices. Use devices="all".')
+        raise InputError(
+            "A run over several processes takes all their devices. "
+            f"Use {spell({'devices': 'all'})}."
+        )
     return listed
 
 

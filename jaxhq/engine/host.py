@@ -10,6 +10,7 @@ from typing import Protocol, TypeAlias, TypeVar
 import jax
 import numpy as np
 
+from jaxhq.advice import argument
 from jaxhq.engine import threads
 from jaxhq.engine.precision import Device, own_settings
 from jaxhq.engine.task import (
@@ -182,8 +183,8 @@ class HostRunner:
             held, least = held + cores * refits.a_draw, max(least, refits.least)
         if held + least > budget:
             raise InputError(
-                f"One draw needs more than the memory budget allows. Raise memory= to "
-                f"{in_bytes(1.5 * (held + least))} or more."
+                f"One draw needs more than the memory budget allows. Raise "
+                f"{argument('memory', '{}=')} to {in_bytes(1.5 * (held + least))} or more."
             )
         # The threads' scratch gets a share of the budget, and the batch gets the rest. Without
         # refits a batch holds next to nothing.

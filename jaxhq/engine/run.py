@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxhq import forking
+from jaxhq.advice import argument, spell
 from jaxhq.engine import devices, team, threads
 from jaxhq.engine.accelerator import AcceleratorRunner
 from jaxhq.engine.checkpoint import Checkpoint, Stage, as_json
@@ -181,7 +182,7 @@ class Engine:
                     raise
                 raise InputError(
                     "This fit needs the whole panel on the device, which is too small. Use "
-                    'devices="cpu".'
+                    f"{spell({'devices': 'cpu'})}."
                 ) from error
 
     def run(self, task: Task, draws: int, only: np.ndarray | None = None) -> Outcome:
@@ -207,7 +208,9 @@ class Engine:
                     if isinstance(error, InputError) or not devices.is_out_of_memory(error):
                         raise
                     if self.distributed:  # one process cannot change the plan by itself
-                        raise InputError("A device ran out of memory. Lower memory=.") from error
+                        raise InputError(
+                            f"A device ran out of memory. Lower {argument('memory', '{}=')}."
+                        ) from error
                     self.budget, self.retries = self.budget // 2, self.retries + 1
         if task.refitting and only is None:
             self.singular = {f"{name}_resamples": int(stage.totals[name]) for name in tallies}

@@ -19,6 +19,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxhq.advice import argument
 from jaxhq.data.columns import with_plain_dictionary
 from jaxhq.errors import InputError, some, warn
 from jaxhq.io.columns import Column, convert
@@ -220,7 +221,7 @@ def read_stata(data: bytes, options: ReadOptions) -> pd.DataFrame:
     if partly:
         warn(
             f"Labelled values were read as numbers: {some(partly)}. If they mean missing, list "
-            "them in na_values."
+            f"them in {argument('na_values')}."
         )
     return _tidy_columns(pd.DataFrame(columns), options)
 

@@ -15,6 +15,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxhq.advice import argument
 from jaxhq.data.columns import FLAGS
 from jaxhq.errors import InputError, warn
 from jaxhq.io.missing_codes import warn_of_labels_kept
@@ -161,7 +162,8 @@ def convert(
         more = f"; and {len(strays) - 5:,} more columns" if len(strays) > 5 else ""
         warn(
             f"Columns of numbers were left as text: {'; '.join(strays[:5])}{more}. To use them as "
-            "numbers, correct the cells, or list them in na_values if they mean missing."
+            f"numbers, correct the cells, or list them in {argument('na_values')} if they mean "
+            "missing."
         )
     return converted
 
@@ -179,12 +181,14 @@ def _decimal_marks(columns: list[Column], sep: str | None) -> list[str]:
                 if mark == "," and "." in doubt:
                     warn(
                         f"The file has decimal commas, so the point in {where} of "
-                        f"{column.name!r} was read as marking thousands. Confirm with decimal=','."
+                        f"{column.name!r} was read as marking thousands. Confirm with "
+                        f"{argument('decimal', given=',')}."
                     )
             elif "," in doubt or sep == ";" or shown:
                 raise InputError(
                     f"Column {column.name!r} has {where}, where the mark could set off decimals "
-                    "or thousands. Say which is the decimal mark with decimal='.' or decimal=','."
+                    "or thousands. Say which is the decimal mark with "
+                    f"{argument('decimal', given='.')} or {argument('decimal', given=',')}."
                 )
         marks.append(mark or ".")
     return marks

@@ -17,6 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
+from jaxhq.advice import argument
 from jaxhq.errors import InputError, warn
 from jaxhq.io.columns import is_value
 from jaxhq.limits import require_memory
@@ -77,8 +78,8 @@ def take(column: pa.ChunkedArray, indices: np.ndarray) -> pa.ChunkedArray:
 def check_size(rows: int, columns: int, cell_bytes: int) -> None:
     if columns > _MAX_COLUMNS:
         raise InputError(
-            f"A row has {columns:,} fields, and the limit is {_MAX_COLUMNS:,}. Check sep=, or save "
-            "the data with a row for each unit and period."
+            f"A row has {columns:,} fields, and the limit is {_MAX_COLUMNS:,}. Check "
+            f"{argument('sep', '{}=')}, or save the data with a row for each unit and period."
         )
     size = rows * (columns * cell_bytes + 64)
     require_memory(size, f"A table of {rows:,} rows and {columns:,} columns", SMALLER)
@@ -120,7 +121,7 @@ def to_utf8(data: bytes, encoding: str | None) -> bytes:
             if encoding:
                 raise InputError(
                     f"The file is cut short, or is not in {encoding} ({error}). Name the right "
-                    "encoding=, or save it as UTF-8."
+                    f"{argument('encoding', '{}=')}, or save it as UTF-8."
                 ) from None
             text = _decode_legacy(data)
         # macOS keeps accents apart from their letters, which would split one unit in two.
@@ -161,7 +162,8 @@ def _decode_legacy(data: bytes) -> str:
     example = re.search(r"\w{0,20}[^\x00-\x7f]+\w{0,20}", text)
     warn(
         f"The file does not say how it is encoded, and was read as {encoding}. If "
-        f"{example[0][:40] if example else ''!r} looks wrong, name the right encoding=."
+        f"{example[0][:40] if example else ''!r} looks wrong, name the right "
+        f"{argument('encoding', '{}=')}."
     )
     return text
 

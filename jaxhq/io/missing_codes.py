@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from jaxhq.advice import either
+from jaxhq.advice import argument, either
 from jaxhq.data.columns import as_text, same_but_for_case
 from jaxhq.errors import InputError, nearest, some, warn
 
@@ -55,7 +55,7 @@ class MissingCodes:
         for name in self._own:
             if same_but_for_case(name, frame.columns) is None:
                 raise InputError(
-                    f"na_values names {name!r}, which is not a column. "
+                    f"{argument('na_values')} names {name!r}, which is not a column. "
                     + nearest(name, frame.columns)
                 )
         suspects: dict[str, list[float]] = {}
@@ -74,7 +74,7 @@ class MissingCodes:
             codes = sorted({code for likely in suspects.values() for code in likely})
             warn(
                 f"{some(codes)} in {some(suspects)} may stand for missing values, but was read "
-                f"as a number. If it does, pass na_values={codes}."
+                f"as a number. If it does, pass {argument('na_values', given=codes)}."
             )
         return frame
 
@@ -103,7 +103,9 @@ def holds(column: pd.Series, numbers: Iterable[float]) -> np.ndarray:
 def _as_texts(codes: object) -> list[str]:
     listed = list(codes) if isinstance(codes, Iterable) and not isinstance(codes, str) else [codes]
     if not all(isinstance(code, str | Real) for code in listed):
-        raise InputError(f"na_values must be numbers or texts, such as [-99, '-'], not {codes!r}.")
+        raise InputError(
+            f"{argument('na_values')} must be numbers or texts, such as [-99, '-'], not {codes!r}."
+        )
     return [code.strip() if isinstance(code, str) else str(code) for code in listed]
 
 

@@ -13,6 +13,7 @@ from typing import NoReturn
 
 import pandas as pd
 
+from jaxhq.advice import argument
 from jaxhq.errors import InputError, check_count, nearest, some, warn
 from jaxhq.io.binary_formats import (
     check_members,
@@ -143,7 +144,7 @@ def _choose_table(tables: list[FoundTable], wanted: int | str | None) -> FoundTa
         if len(tables) > 1:
             warn(
                 f"The file holds {len(tables)} tables, and table {first + 1} was read. Choose "
-                f"with table=, by number or by title: {menu}."
+                f"with {argument('table', '{}=')}, by number or by title: {menu}."
             )
         return tables[first]
     if isinstance(wanted, str):
@@ -157,7 +158,8 @@ def _choose_table(tables: list[FoundTable], wanted: int | str | None) -> FoundTa
             return found[0]
         if found:
             raise InputError(
-                f"table={wanted!r} matches {some(t.title for t in found)}. Give a number: {menu}."
+                f"{argument('table', given=wanted)} matches {some(t.title for t in found)}. "
+                f"Give a number: {menu}."
             )
         titles = [table.title for table in tables if table.title]
         hint = nearest(wanted, titles) if titles else f"Give a number from 1 to {len(tables)}."

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from jaxhq.advice import argument
 from jaxhq.data.periods import names_a_period
 from jaxhq.errors import InputError, check_choice, counted, some, warn
 from jaxhq.io.columns import Column, convert, is_date, is_value, is_word
@@ -43,7 +44,8 @@ class ReadOptions:
                 "a".encode(self.encoding)
             except (LookupError, TypeError, ValueError):
                 raise InputError(
-                    f"encoding={self.encoding!r} is not known. Try 'utf-8' or 'cp1252'."
+                    f"{argument('encoding', given=self.encoding)} is not known. "
+                    "Try 'utf-8' or 'cp1252'."
                 ) from None
 
 
@@ -90,8 +92,9 @@ def check_distinct(names: list[str]) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(
             f"More than one column is called {some(repeated)}. Rename them in the file, or give "
-            "each column a name with names=. If the file has several header rows, or a date column "
-            "for each series, save it with one header row and one column of dates."
+            f"each column a name with {argument('names', '{}=')}. If the file has several header "
+            "rows, or a date column for each series, save it with one header row and one column of "
+            "dates."
         )
 
 
@@ -132,7 +135,7 @@ def _load(
     if header is None and options.names is None:
         warn(
             f"The table has no header: row {rows[0] + 1:,} was read as data, and the columns are "
-            f"called {some(names, 3)}. Name them with names=."
+            f"called {some(names, 3)}. Name them with {argument('names', '{}=')}."
         )
     columns, dates, numbered = [], {}, rows + 1
     for name, j in zip(names, used, strict=True):
@@ -186,7 +189,8 @@ def _settle_header(grid: Grid, span: Span, names: list[str] | None) -> Span:
     elif span.doubtful:
         warn(
             f"Row {span.start:,} was read as the header, though it holds numbers: "
-            f"{some(grid.row(span.start - 1))}. If it is data, name the columns with names=."
+            f"{some(grid.row(span.start - 1))}. If it is data, name the columns with "
+            f"{argument('names', '{}=')}."
         )
     return span
 
@@ -224,11 +228,14 @@ def _check_widths(grid: Grid, span: Span, header: list[str] | None, rows: np.nda
     row = rows[bad.argmax()]
     width = grid.widths[row]
     if width > least:
-        cure = "Put quotes around values that hold the separator, or name the right sep=."
+        cure = (
+            "Put quotes around values that hold the separator, or name the right "
+            f"{argument('sep', '{}=')}."
+        )
     elif row == rows[-1]:
         cure = "The file may be cut short: download it again, or mend or remove the row."
     else:
-        cure = "Mend or remove the row, or name the right sep=."
+        cure = f"Mend or remove the row, or name the right {argument('sep', '{}=')}."
     others = f" {bad.sum():,} rows are like it." if bad.sum() > 1 else ""
     raise InputError(
         f"Row {row + 1:,} has {counted(width, 'field')} where the table has {least}: "

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from jax.tree_util import register_dataclass
 
+from jaxhq.advice import argument, command
 from jaxhq.bootstrap.resampling import Scheme
 from jaxhq.data.contents import PanelData
 from jaxhq.data.layout import Group
@@ -147,7 +148,8 @@ def within_units(panel: PanelData, backend: Backend, slopes: list[str] | None = 
         name = panel.periods.name
         raise InputError(
             f"Here all slopes are common to the units, so write time effects as dummies: "
-            f"+ C({name}) in place of | {name}. Then `terms` picks out the slopes to report."
+            f"+ C({name}) in place of | {name}. Then {argument('terms', '`{}`')} picks out the "
+            "slopes to report."
         )
     fault = np.where(panel.lengths >= panel.min_periods, -1, 0)
     if panel.barred is not None:
@@ -207,7 +209,8 @@ def _whitened(centred: np.ndarray, sizes: np.ndarray, terms: list[str]) -> solve
     if (absorbed := np.linalg.norm(centred, axis=0) <= 1e-12 * sizes).any():
         raise InputError(
             f"The unit effects absorb {some(np.array(terms, object)[absorbed])}, which never "
-            "changes within a unit. Take it out of the model, or see hq.conditional_quantiles."
+            "changes within a unit. Take it out of the model, or see "
+            f"{command('conditional_quantiles')}."
         )
     whitened = solver.whiten(centred)
     if whitened.fault >= 0:

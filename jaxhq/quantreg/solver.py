@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jaxhq.advice import Check
+from jaxhq.advice import Check, either
 from jaxhq.engine.run import Engine
 from jaxhq.engine.task import Named, Task
 from jaxhq.errors import InputError
@@ -73,8 +73,9 @@ def require_convergence(converged: AnyArray, levels: np.ndarray) -> None:
     """`converged` is (..., Q)."""
     if len(failed := levels[~converged.reshape(-1, len(levels)).all(0)]):
         raise InputError(
-            f"The quantile regression did not converge at tau={failed[0]:g}. Look for extreme "
-            "outliers or nearly collinear regressors, or choose a tau nearer to the centre."
+            f"The quantile regression did not converge at {either('tau=', '--tau ')}{failed[0]:g}. "
+            "Look for extreme outliers or nearly collinear regressors, or choose a tau nearer to "
+            "the centre."
         )
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from jaxhq.advice import BIAS, LEAST_SHARE, spell
+from jaxhq.advice import BIAS, LEAST_SHARE, argument, command, spell
 from jaxhq.errors import InferenceWarning, InputError, check_choice, some, warn
 from jaxhq.results.findings import Findings
 
@@ -60,9 +60,11 @@ def check_request(
         raise InputError(f"null must be one finite number, not {null!r}.")
     if not bootstrap and (uniform or interval not in (None, "normal")):
         wanted = "A uniform band" if uniform else f"The {interval} interval"
-        raise InputError(f"{wanted} needs a bootstrap. Fit with draws=999, say.")
+        raise InputError(f"{wanted} needs a bootstrap. Fit with {spell({'draws': 999})}, say.")
     if uniform and interval not in (None, "symmetric"):
-        raise InputError(f"A uniform band is symmetric. Leave out interval={interval!r}.")
+        raise InputError(
+            f"A uniform band is symmetric. Leave out {argument('interval', given=interval)}."
+        )
 
 
 def chosen_interval(found: Findings, interval: str | None, uniform: bool) -> str:
@@ -79,7 +81,8 @@ def warn_of_few_draws(draws: int, level: float) -> None:
     if 0 < draws < needed:
         warn(
             f"{draws:,} draws are too few for intervals of {100 * level:g}%. "
-            f"Use draws={needed} at the very least, and {25 * (needed + 1) - 1} to publish.",
+            f"Use {spell({'draws': needed})} at the very least, and {25 * (needed + 1) - 1} to "
+            "publish.",
             InferenceWarning,
         )
 
@@ -283,7 +286,9 @@ def quantile_spread(found: Findings, low: float, high: float) -> Findings:
 
 def _require_a_curve(found: Findings, name: str) -> None:
     if found.method in ("luck", "shrink"):
-        raise InputError(f"{name}() compares quantiles. Use hq.quantiles, not hq.{found.method}.")
+        raise InputError(
+            f"{name}() compares quantiles. Use {command('quantiles')}, not {command(found.method)}."
+        )
 
 
 def joint_p_values(found: Findings) -> pd.Series:
@@ -312,7 +317,8 @@ def _rows_at(levels: pd.Series, level: object) -> np.ndarray:
     if isinstance(level, Real) and np.abs(fitted - level).min() < 1e-9:
         return np.flatnonzero(levels == fitted[np.abs(fitted - level).argmin()])
     raise InputError(
-        f"tau={level!r} was not fitted. Choose from {some(fitted.round(9), 12)}, or fit it too."
+        f"{argument('tau', given=level)} was not fitted. Choose from "
+        f"{some(fitted.round(9), 12)}, or fit it too."
     )
 
 
@@ -371,13 +377,13 @@ def _untested(found: Findings) -> tuple[list[str], str]:
     if found.diagnostics.get("correction") is None:
         return terms, (
             "Noise alone gives uncorrected estimates a spread, so this is no evidence that units "
-            f"differ, and it has no p-value against 0. For that, use hq.quantiles with "
-            f"{spell({'correction': 'deconvolution'})}."
+            f"differ, and it has no p-value against 0. For that, use {command('quantiles')} "
+            f"with {spell({'correction': 'deconvolution'})}."
         )
     groups = found.diagnostics.get("groups", {"": found.diagnostics}).values()
     faint = [t for t in terms if min(own["signal_share"][t] for own in groups) < LEAST_SHARE]
     return faint, (
         f"The estimates of {some(faint)} are nearly all noise, so no correction can be trusted "
         "with their spread, and it has no p-value against 0. To test whether the units differ at "
-        "all, see the variance in hq.moments."
+        f"all, see the variance in {command('moments')}."
     )

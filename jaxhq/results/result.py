@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import pandas as pd
 
+from jaxhq.advice import command, spell
 from jaxhq.errors import InputError, check_choice, nearest, some, warn
 from jaxhq.io.writing import FilePath
 from jaxhq.results import saving
@@ -145,11 +146,15 @@ class Result:
         from jaxhq.results.plots import Canvas
 
         if kind == "density" and "density" not in self._found.tables:
-            raise InputError('kind="density" requires a fit with correction="deconvolution".')
+            raise InputError(
+                f"{spell({'kind': 'density'})} requires a fit with "
+                f"{spell({'correction': 'deconvolution'})}."
+            )
         if kind == "halves" and "first_half" not in self._found.tables:
             raise InputError(
-                'kind="halves" requires the estimates from each half of the periods, and this '
-                "result has none. Fit it again from raw data, with hq.quantiles for example."
+                f"{spell({'kind': 'halves'})} requires the estimates from each half of the "
+                "periods, and this result has none. Fit it again from raw data, with "
+                f"{command('quantiles')} for example."
             )
         check_choice("kind", kind, (*self._PLOT_KINDS, "halves", "density"))
         shown, keys = self._terms(terms), self._found.keys

@@ -77,7 +77,7 @@ class Summary:
     def as_latex(self) -> str:
         """For the paper's reader: it has no advice on the call, and needs no package."""
         tests = [line for line in self._finding if "est that" in line]
-        notes = [note for note in self._notes if "hq." not in note]
+        notes = [note for note in self._notes if "hq." not in note and "jaxhq " not in note]
         data = [
             line.replace(" (see dropped)", "").replace(" (see --units)", "") for line in self._data
         ]
