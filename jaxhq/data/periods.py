@@ -89,7 +89,9 @@ def parse_periods(labels: pd.Index, name: str) -> pd.Index:
         try:
             times = read(text)
         except _Ambiguous as error:
-            raise InputError(f"The periods in {name!r} are ambiguous: {error}. {_cure()}") from None
+            raise AmbiguousPeriods(
+                f"The periods in {name!r} are ambiguous: {error}. {_cure()}"
+            ) from None
         if (known := np.array([time is not None for time in times])).all():
             return _months_among_days(plain(pd.Index(times)))
         best = max(best, known, key=np.sum)
@@ -137,6 +139,10 @@ def names_a_period(name: str) -> bool:
     except InputError:
         return False
     return True
+
+
+class AmbiguousPeriods(InputError):
+    """A column holds periods, but they can be read in two ways."""
 
 
 class _Ambiguous(Exception):

@@ -26,7 +26,13 @@ from jaxhq.data.columns import (
 from jaxhq.data.formula import Formula, parse
 from jaxhq.data.long_table import Keys, combine_units, drop_missing, read_keys, unit_names
 from jaxhq.data.model_matrix import Evaluator, model_matrix
-from jaxhq.data.periods import by_time, encode_periods, names_a_period, parse_periods
+from jaxhq.data.periods import (
+    AmbiguousPeriods,
+    by_time,
+    encode_periods,
+    names_a_period,
+    parse_periods,
+)
 from jaxhq.data.rows import Rows
 from jaxhq.errors import InputError, some, warn
 
@@ -262,7 +268,7 @@ def holds_periods(column: pd.Series) -> bool:
     try:
         times = parse_periods(pd.Index(values), "")
     except InputError as error:
-        return "ambiguous" in str(error)
+        return isinstance(error, AmbiguousPeriods)
     if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
         if not (times.is_monotonic_increasing or times.is_monotonic_decreasing):
             return False

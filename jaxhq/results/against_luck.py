@@ -96,7 +96,7 @@ class LuckResult(Result):
         )
         shown = markup.Table(header, rows, [place < 2 for place in range(len(header))])
         verdicts = [self._verdict(str(term), p) for term, p in self.joint_p_value.items()]
-        return Summary(self._found, verdicts, shown, [key])
+        return Summary(self._found, verdicts, shown, [key], is_a_test=True)
 
     def _plot_curves(self, canvas: "Canvas", table: pd.DataFrame, band: str) -> "Figure":
         from jaxhq.results.plots import plot_luck

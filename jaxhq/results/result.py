@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 import pandas as pd
 
 from jaxhq.advice import command, spell
-from jaxhq.errors import InputError, check_choice, nearest, some, warn
+from jaxhq.errors import InputError, check_choice, closest, nearest, some, warn
 from jaxhq.io.writing import FilePath
 from jaxhq.results import saving
 from jaxhq.results.findings import Findings
@@ -344,9 +344,8 @@ def check_labels(labels: object, known: Iterable[str]) -> dict[str, str]:
     names = {as_printed(str(term), terms): str(label) for term, label in (labels or {}).items()}
     unlabelled = terms - set(names) - {""}
     for term in sorted(set(names) - terms):
-        hint = nearest(term, unlabelled)
-        if hint.startswith("Did you mean") or not terms & set(names):
-            warn(f"There is no term {term!r} to label. {hint}")
+        if closest(term, unlabelled) or not terms & set(names):
+            warn(f"There is no term {term!r} to label. {nearest(term, unlabelled)}")
     return names
 
 

@@ -37,15 +37,19 @@ class Summary:
         finding: Sequence[str],
         table: markup.Table,
         key: Sequence[str],  # how to read the table
+        *,
+        is_a_test: bool = False,  # then a paper's table prints the finding too
     ) -> None:
         facts = found.diagnostics
         self._title, self._finding, self._table = found.title, finding, table
+        self._tests = finding if is_a_test else []
         self._warnings = [note for note in found.notes if note.startswith("Warning")]
         parts = [facts, *facts.get("groups", {}).values()]
         messages = tuple(check["message"] for part in parts for check in part["checks"].values())
         others = [note for note in found.notes if note not in self._warnings]
         self._checks = [note for note in others if note.endswith(messages)]
-        self._data = _about_the_data(facts)
+        self._data = _about_the_data(facts, f" (see {either('dropped', '--units')})")
+        self._data_for_a_paper = _about_the_data(facts, "")
         self._notes = [*key, *(note for note in others if note not in self._checks)]
         self._cautions = cautions(facts)
 
@@ -76,12 +80,9 @@ class Summary:
 
     def as_latex(self) -> str:
         """For the paper's reader: it has no advice on the call, and needs no package."""
-        tests = [line for line in self._finding if "est that" in line]
         notes = [note for note in self._notes if "hq." not in note and "jaxhq " not in note]
-        data = [
-            line.replace(" (see dropped)", "").replace(" (see --units)", "") for line in self._data
-        ]
-        lines = "\n".join(map(latex_text, (*data, *tests, *notes, *self._cautions)))
+        below = (*self._data_for_a_paper, *self._tests, *notes, *self._cautions)
+        lines = "\n".join(map(latex_text, below))
         tabular = markup.latex_fitted(markup.as_latex(self._table))
         return (
             f"\\begin{{table}}\n\\centering\\footnotesize\n"
@@ -117,6 +118,8 @@ def summarise(
         key.append(_WHY_THEY_DISAGREE)
     key += [DESIGNS[design] for design in designs]
     table = _table(found.keys, inference, designs, least_p(len(found.replicates), kind))
+    if found.method == "differences":
+        return Summary(found, _joint_tests(found), table, key, is_a_test=True)
     return Summary(found, _headlines(found, inference), table, key)
 
 
@@ -158,7 +161,7 @@ def _table(
     return markup.Table(header, rows, left, groups)
 
 
-def _about_the_data(facts: dict[str, Any]) -> list[str]:
+def _about_the_data(facts: dict[str, Any], where_dropped: str) -> list[str]:
     sizes = f"{facts['units']:,} units"
     if "rows" in facts:
         span = sorted({facts["min_periods"], facts["max_periods"]})
@@ -167,9 +170,7 @@ def _about_the_data(facts: dict[str, Any]) -> list[str]:
     if facts.get("rows_left_out"):
         lost.append(f"{counted(facts['rows_left_out'], 'row')} with missing values")
     if facts.get("units_dropped"):
-        lost.append(
-            f"{counted(facts['units_dropped'], 'unit')} (see {either('dropped', '--units')})"
-        )
+        lost.append(counted(facts["units_dropped"], "unit") + where_dropped)
     periods = [f"Periods: {facts['periods_read']}."] if "periods_read" in facts else []
     return [f"{sizes}. Left out: {' and '.join(lost)}." if lost else f"{sizes}.", *periods]
 
@@ -185,8 +186,6 @@ _SUBJECTS = {
 
 
 def _headlines(found: Findings, inference: Inference) -> list[str]:
-    if found.method == "differences":
-        return _joint_tests(found)
     rows = found.keys.assign(estimate=inference.estimate, std_error=inference.std_error)
     keys = [name for name in found.keys if name != "design"]
     curves = rows.drop_duplicates(keys).groupby(keys[:-1], sort=False)
