@@ -9,10 +9,9 @@ import pandas as pd
 
 from jaxhq.advice import argument, command, either
 from jaxhq.data.columns import Coded, by_label, encode
-from jaxhq.data.contents import EstimatesData, PanelData
+from jaxhq.data.contents import EstimatesData, PanelData, Rows
 from jaxhq.data.digest import digest
 from jaxhq.data.long_table import LongTable
-from jaxhq.data.rows import Rows
 from jaxhq.errors import InputError, about, counted, some, warn
 
 _MAX_GROUPS = 20

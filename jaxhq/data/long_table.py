@@ -25,10 +25,10 @@ from jaxhq.data.columns import (
     encode_integers,
     read_column,
 )
+from jaxhq.data.contents import Rows
 from jaxhq.data.formula import parse
 from jaxhq.data.model_matrix import Evaluator, model_matrix
 from jaxhq.data.periods import by_time, encode_periods
-from jaxhq.data.rows import Rows
 from jaxhq.errors import InputError, counted, some, warn
 
 

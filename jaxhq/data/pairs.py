@@ -3,8 +3,7 @@
 import numpy as np
 
 from jaxhq.data.calendar import Calendar
-from jaxhq.data.contents import PanelData
-from jaxhq.data.rows import Rows
+from jaxhq.data.contents import PanelData, Rows
 
 
 def successive_pairs(panel: PanelData) -> PanelData:

@@ -15,9 +15,8 @@ from jaxhq.data.columns import (
     encode,
     refuse_infinite,
 )
-from jaxhq.data.contents import EstimatesData, PanelData
+from jaxhq.data.contents import EstimatesData, PanelData, Rows
 from jaxhq.data.long_table import rows_from_frame
-from jaxhq.data.rows import Rows
 from jaxhq.data.wide import rows_from_wide
 from jaxhq.errors import InputError, check_count, some
 from jaxhq.limits import MAX_TERMS

@@ -23,6 +23,7 @@ from jaxhq.data.columns import (
     read_numbers,
     refuse_infinite,
 )
+from jaxhq.data.contents import Rows
 from jaxhq.data.formula import Formula, parse
 from jaxhq.data.long_table import Keys, combine_units, drop_missing, read_keys, unit_names
 from jaxhq.data.model_matrix import Evaluator, model_matrix
@@ -33,7 +34,6 @@ from jaxhq.data.periods import (
     names_a_period,
     parse_periods,
 )
-from jaxhq.data.rows import Rows
 from jaxhq.errors import InputError, some, warn
 
 
