@@ -4,8 +4,8 @@ It needs JAX's CUDA plugin and NVIDIA's compiler: see `.ci/run`.
 """
 
 from collections import Counter
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
@@ -14,9 +14,9 @@ from unittest import mock
 import jax
 import numpy as np
 from jax.experimental import topologies
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from jaxhq.engine import accelerator, run
+from jaxhq.engine import accelerator, devices, passes, run
 
 # From NVIDIA's data sheets.
 CARDS = {
@@ -70,6 +70,38 @@ def cards(card: str) -> Any:
     target += f" gpu_device_info {{ {CARDS[card]} {EITHER} }}"
     found = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
     return found.devices
+
+
+def passes_of(call: Callable[[], Any]) -> list[tuple[Any, Any]]:
+    """Run a `call` here. Each compiled program of its passes, with the shapes that it was given."""
+    found, run_program = {}, passes._run
+
+    def noting(program: Any, *arguments: Any) -> Any:
+        shapes = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(np.shape(a), np.asarray(a).dtype), arguments
+        )
+        found[program, *jax.tree.leaves(shapes)] = program, shapes
+        return run_program(program, *arguments)
+
+    with as_on_a_card(), mock.patch.object(passes, "_run", noting):
+        call()
+    return list(found.values())
+
+
+def compile_pass(program: Any, shapes: Any, card: str) -> Any:
+    sharding = SingleDeviceSharding(cards(card)[0])
+    there = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), shapes
+    )
+    with passes._settings(None):
+        return program.lower(*there).compile()
+
+
+@contextmanager
+def as_on_a_card() -> Iterator[None]:
+    """Within this block a call takes a card's path, on whatever device JAX has."""
+    with mock.patch.multiple(devices, on_host=lambda _: False, only_cpu_installed=lambda: False):
+        yield
 
 
 def first_task(call: Callable[[], Any]) -> tuple[Any, Any]:

@@ -5,14 +5,14 @@ Each gives the t statistics (N, 1 + B) of one term: the sample's own, and then e
 
 import numpy as np
 
-from jaxhq.first_step.stacked import StackedUnits
+from jaxhq.first_step.rows import StackedUnits
 
 LEAST_ROWS = 8  # that a unit needs in a draw of months, as in Fama and French
 
 
 def _directions(units: StackedUnits, term: int) -> np.ndarray:
-    pulls = units.pulls(term)
-    return pulls / np.linalg.norm(pulls, axis=1, keepdims=True)
+    weights = units.weights(term)
+    return weights / np.linalg.norm(weights, axis=1, keepdims=True)
 
 
 def _own(units: StackedUnits, term: int) -> np.ndarray:

@@ -17,12 +17,11 @@ from benchmarks import worlds
 from benchmarks.common import choose, covers, show, simulate
 from benchmarks.real_panels import TAU, measure, summarise
 from jaxhq.data.panel import panel_holding
-from jaxhq.first_step.stacked import StackedUnits, stack_units
-from jaxhq.first_step.time_effects import for_least_squares
-from jaxhq.simulation.disturbances import Disturbances
-from jaxhq.simulation.shapes import PlantedLaw
-from jaxhq.simulation.sizing import scales_for_share
-from jaxhq.simulation.world import World
+from jaxhq.engine.run import Engine
+from jaxhq.first_step.linear import LeastSquares
+from jaxhq.first_step.rows import StackedUnits, stack_units
+from jaxhq.simulation.errors import Disturbances
+from jaxhq.simulation.world import PlantedDistribution, World, scales_for_share
 
 SAMPLES, DRAWS, SHARE = 300, 199, 0.9
 
@@ -55,8 +54,8 @@ class PlusEffects:
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         return self.errors.draw(rng) + self.effects
 
-    def noise_variances(self, pulls: np.ndarray) -> np.ndarray:
-        return self.errors.noise_variances(pulls)
+    def noise_variances(self, weights: np.ndarray) -> np.ndarray:
+        return self.errors.noise_variances(weights)
 
 
 def world_with_effects(recipe: worlds.Real) -> World:
@@ -64,12 +63,12 @@ def world_with_effects(recipe: worlds.Real) -> World:
     source = recipe.source(worlds.DATA)
     chosen = np.random.default_rng(0).permutation(len(source.y))
     given = source.stacked(np.resize(chosen, recipe.units or len(chosen))).data
-    panel, effects = for_least_squares(replace(given, time_effects=True), len(given.terms) + 1)
-    units = stack_units(panel)
+    record = LeastSquares().read(replace(given, time_effects=True), Engine(None, 0, str, {}))
+    units, effects = stack_units(record.panel), record.time_effects
     errors = recipe.errors(units)
-    scales = scales_for_share(errors.noise_variances(units.pulls(-1)), recipe.share, recipe.tie)
+    scales = scales_for_share(errors.noise_variances(units.weights(-1)), recipe.share, recipe.tie)
     by_row = effects.table["estimate"].to_numpy()[units.periods] * units.observed
-    law = PlantedLaw(recipe.shape, 0.0, scales)
+    law = PlantedDistribution(recipe.shape, 0.0, scales)
     return World(units, PlusEffects(errors, by_row), {source.terms[-1]: law})
 
 
@@ -86,13 +85,13 @@ def time_effects(quick: bool) -> None:
 @cache
 def _no_signal(name: str) -> World:
     world = world_with_effects(WITH_EFFECTS[name])
-    ((term, law),) = world.laws.items()
-    return replace(world, laws={term: PlantedLaw(law.shape, 0.0, 0 * law.scales)})
+    ((term, law),) = world.distributions.items()
+    return replace(world, distributions={term: PlantedDistribution(law.shape, 0.0, 0 * law.scales)})
 
 
 def _luck(rng: np.random.Generator, seed: int, name: str, null: float | str) -> list[float]:
     world = _no_signal(name)
-    options = {"terms": list(world.laws), "null": null, "draws": DRAWS, "seed": seed}
+    options = {"terms": list(world.distributions), "null": null, "draws": DRAWS, "seed": seed}
     fit = hq.luck(world.sample(rng).panel, **options)
     warned = any(check["serious"] for check in fit.diagnostics["checks"].values())
     return [fit.joint_p_value.item() <= 0.05, warned]
@@ -112,7 +111,7 @@ def shelves() -> tuple[StackedUnits, float]:
     """300 of the juice panel's units, and the spread of slopes that has a signal share of 0.9."""
     source = worlds.juice(worlds.DATA)
     units = source.stacked(np.random.default_rng(0).permutation(len(source.y))[:300])
-    noise = worlds.Redrawn(units).noise_variances(units.pulls(-1))
+    noise = worlds.Redrawn(units).noise_variances(units.weights(-1))
     return units, float(scales_for_share(noise, SHARE)[0])
 
 

@@ -19,8 +19,7 @@ import pandas as pd
 import jaxhq as hq
 from benchmarks.common import show
 from benchmarks.worlds import DATA, GROUPS, WORLDS, Real, true_resampling
-from jaxhq.simulation.tally import tally
-from jaxhq.simulation.trials import Trial, run_trials
+from jaxhq.simulation.trials import Trial, run_trials, tally
 from jaxhq.simulation.world import Population
 
 TAU = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -49,7 +48,7 @@ def call_options(call: str, world: Population) -> dict[str, Any]:
 
 def measure(world: Population, call: str, samples: int, draws: int, seed: int) -> pd.DataFrame:
     """A row for each tau and design."""
-    ((term, law),) = world.laws.items()
+    ((term, law),) = world.distributions.items()
     estimator = partial(
         hq.quantiles,
         tau=TAU,

@@ -18,12 +18,10 @@ import jaxhq as hq
 from benchmarks import luck_rivals, speed, worlds
 from benchmarks.common import choose, regression, show, side_by_side, simulate
 from jaxhq.data.panel import panel_data
-from jaxhq.first_step.stacked import stack_units
+from jaxhq.first_step.rows import stack_units
 from jaxhq.results.result import Result
-from jaxhq.simulation.disturbances import WildDisturbances
-from jaxhq.simulation.shapes import PlantedLaw
-from jaxhq.simulation.sizing import scales_for_share
-from jaxhq.simulation.world import World
+from jaxhq.simulation.errors import WildDisturbances
+from jaxhq.simulation.world import PlantedDistribution, World, scales_for_share
 
 DRAWS = 199
 WEAK = 0.15  # the signal share at which power is measured
@@ -55,8 +53,10 @@ def luck_world(name: str, persistence: float, share: float) -> World:
     errors = replace(worlds.common_normals(units), persistence=persistence)
     scales = np.zeros(len(units.places))
     if share:
-        scales = scales_for_share(errors.noise_variances(units.pulls(term)), share)
-    return World(units, errors, {units.data.terms[term]: PlantedLaw(worlds.NORMAL, 0.0, scales)})
+        scales = scales_for_share(errors.noise_variances(units.weights(term)), share)
+    return World(
+        units, errors, {units.data.terms[term]: PlantedDistribution(worlds.NORMAL, 0.0, scales)}
+    )
 
 
 def _luck(
@@ -70,13 +70,13 @@ def _luck(
 ) -> tuple[bool, bool]:
     world = luck_world(name, persistence, share)
     options = {"null": null, "draws": DRAWS, "seed": seed, "resampling": {"block": block}}
-    fit = hq.luck(world.sample(rng).panel, terms=list(world.laws), **options)
+    fit = hq.luck(world.sample(rng).panel, terms=list(world.distributions), **options)
     return fit.joint_p_value.item() <= 0.05, warned(fit)
 
 
 def _all_three(rng: Generator, seed: int, name: str, share: float) -> np.ndarray:
     panel = (world := luck_world(name, 0, share)).sample(rng).panel
-    fit = hq.luck(panel, terms=list(world.laws), draws=DRAWS, seed=seed)
+    fit = hq.luck(panel, terms=list(world.distributions), draws=DRAWS, seed=seed)
     units, tau = stack_units(panel_data(panel)), fit.params.index.to_numpy()
     rivals = (
         luck_rivals.joint_p_value(rival(units, TESTED[name][1], DRAWS, rng), tau)
@@ -138,7 +138,7 @@ def planted(name: str, mostly_zero: bool = False) -> World:
 
 
 def _shrunk(rng: Generator, world: World) -> tuple[Result, np.ndarray]:
-    sample, (term,) = world.sample(rng), world.laws
+    sample, (term,) = world.sample(rng), world.distributions
     fit = hq.shrink(sample.panel, terms=term, resampling="auto")
     return fit, sample.coefficients[term].loc[fit.unit_estimates.index].to_numpy()
 
@@ -148,7 +148,7 @@ def _shrinking(rng: Generator, seed: int, name: str) -> tuple[float, ...]:
     fit, truth = _shrunk(rng, world)
     table, raw = fit.tidy(), fit.unit_estimates.iloc[:, 0]
     held = ((table["conf_low"] <= truth) & (truth <= table["conf_high"])).to_numpy()
-    noise = pd.Series(world.disturbances.noise_variances(world.units.pulls(-1)))
+    noise = pd.Series(world.disturbances.noise_variances(world.units.weights(-1)))
     noise = noise.set_axis(world.units.data.units[world.units.places])[raw.index]
     fifths = np.array_split(held[np.argsort(noise.to_numpy())], 5)
     errors = [np.mean((estimate.to_numpy() - truth) ** 2) for estimate in (table["estimate"], raw)]

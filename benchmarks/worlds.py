@@ -16,12 +16,18 @@ from scipy import special, stats
 
 import jaxhq as hq
 from jaxhq.data.panel import panel_data
-from jaxhq.first_step.stacked import StackedUnits, stack_units
-from jaxhq.simulation.disturbances import Disturbances, WildDisturbances
-from jaxhq.simulation.likeness import restored_innovations
-from jaxhq.simulation.shapes import SHAPES, PlantedLaw, Shape, gamma_shape
-from jaxhq.simulation.sizing import scales_for_share
-from jaxhq.simulation.world import Population, Sample, World
+from jaxhq.first_step.rows import StackedUnits, stack_units
+from jaxhq.simulation.errors import Disturbances, WildDisturbances, restored_innovations
+from jaxhq.simulation.world import (
+    SHAPES,
+    PlantedDistribution,
+    Population,
+    Sample,
+    Shape,
+    World,
+    gamma_shape,
+    scales_for_share,
+)
 
 # Where the tests look too: beside the checkout.
 DATA = Path(__file__).parents[2] / "shared" / "data"
@@ -175,8 +181,8 @@ class Redrawn:
         rows = (rng.random(self.residuals.shape) * self.units.lengths[:, None]).astype(int)
         return np.take_along_axis(self.residuals, rows, axis=1) * self.units.observed
 
-    def noise_variances(self, pulls: np.ndarray) -> np.ndarray:
-        return (pulls**2).sum(1) * (self.residuals**2).sum(1) / self.units.lengths
+    def noise_variances(self, weights: np.ndarray) -> np.ndarray:
+        return (weights**2).sum(1) * (self.residuals**2).sum(1) / self.units.lengths
 
 
 class WeakFactor(Redrawn):
@@ -237,13 +243,13 @@ class Real:
     def build(self, folder: Path) -> World:
         source = self.source(folder)
         units = source.stacked()
-        variances = self.errors(units).noise_variances(units.pulls(-1))
+        variances = self.errors(units).noise_variances(units.weights(-1))
         scales = scales_for_share(variances, self.share, self.tie)
         if self.units:
             # The same units in every sample keep the arrays' shapes, so nothing compiles again.
             chosen = np.resize(np.random.default_rng(0).permutation(len(scales)), self.units)
             units, scales = source.stacked(chosen), scales[chosen]
-        law = PlantedLaw(self.shape, 0.0, scales)
+        law = PlantedDistribution(self.shape, 0.0, scales)
         return World(units, self.errors(units), {source.terms[-1]: law})
 
 
@@ -252,13 +258,13 @@ class Synthetic:
     """A world that needs no data."""
 
     make: Callable[[np.random.Generator, np.ndarray], hq.Panel]  # from the coefficients (N,)
-    laws: Mapping[str, PlantedLaw]  # of one term
+    distributions: Mapping[str, PlantedDistribution]  # of one term
 
     def build(self, folder: Path) -> "Synthetic":
         return self
 
     def sample(self, rng: np.random.Generator) -> Sample:
-        ((term, law),) = self.laws.items()
+        ((term, law),) = self.distributions.items()
         coefficients = law.draw(rng)
         return Sample(self.make(rng, coefficients), pd.DataFrame({term: coefficients}))
 
@@ -267,7 +273,7 @@ def normal_means(units: int, periods: int, noise: float) -> Synthetic:
     def make(rng: np.random.Generator, means: np.ndarray) -> hq.Panel:
         return hq.Panel.from_arrays(rng.normal(means[:, None], noise, (units, periods)))
 
-    return Synthetic(make, {"Intercept": PlantedLaw(NORMAL, 0.0, np.ones(units))})
+    return Synthetic(make, {"Intercept": PlantedDistribution(NORMAL, 0.0, np.ones(units))})
 
 
 def lognormal_means(units: int, periods: int) -> Synthetic:
@@ -279,7 +285,9 @@ def lognormal_means(units: int, periods: int) -> Synthetic:
         y = rng.lognormal(np.log(means) - spread / 2, np.sqrt(spread), (units, periods))
         return hq.Panel.from_arrays(y)
 
-    return Synthetic(make, {"Intercept": PlantedLaw(CHI_SQUARED, 1.0, np.full(units, np.sqrt(2)))})
+    return Synthetic(
+        make, {"Intercept": PlantedDistribution(CHI_SQUARED, 1.0, np.full(units, np.sqrt(2)))}
+    )
 
 
 def lagged_outcome(units: int, periods: int) -> Synthetic:
@@ -295,7 +303,7 @@ def lagged_outcome(units: int, periods: int) -> Synthetic:
         rows = pd.DataFrame({"unit": unit, "time": time, "y": y.ravel()})
         return hq.Panel.from_frame("y ~ lag(y)", rows, unit="unit", time="time")
 
-    return Synthetic(make, {"lag(y)": PlantedLaw(BOUNDED, 0.5, np.full(units, 0.15))})
+    return Synthetic(make, {"lag(y)": PlantedDistribution(BOUNDED, 0.5, np.full(units, 0.15))})
 
 
 GROUPS: dict[str, dict[str, Real | Synthetic]] = {

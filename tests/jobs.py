@@ -88,6 +88,14 @@ def automatic_calls():
 AUTOMATIC = automatic_calls()
 
 
+def deconvolved(**compute):
+    """With time effects and both kinds of dependence, and so every pass over the rows."""
+    (panel,), scheme = calls(*arrays(101))["luck_with_effects"].args, {"block": 2, "common": True}
+    return hq.moments(
+        panel, correction="deconvolution", resampling=scheme, compute=hq.Compute(**compute)
+    )
+
+
 def run(name, draws=43, **compute):
     return (JOBS | AUTOMATIC)[name](draws=draws, seed=5, compute=hq.Compute(**compute))
 

@@ -6,6 +6,10 @@ import reference
 from scipy import signal
 
 import jaxhq as hq
+from jaxhq.data.panel import panel_data
+from jaxhq.engine.run import Engine
+from jaxhq.first_step.fits import fit_units
+from jaxhq.first_step.linear import LeastSquares
 
 TAU, AT, DRAWS = [0.1, 0.5, 0.7], [-0.5, 0.2, 1.0], 60
 
@@ -96,3 +100,9 @@ def follow_remedies(estimator, panel, corrections, **options):
     for correction in corrections:
         visit(options | {"correction": correction}, [])
     return ends
+
+
+def fits_of(panel, exact=False, **compute):
+    """A panel's units, as least squares fits them."""
+    engine = Engine(hq.Compute(**compute), 0, str, {})
+    return fit_units(LeastSquares(exact).read(panel_data(panel), engine), engine.passes)

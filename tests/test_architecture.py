@@ -21,16 +21,17 @@ RULES = {
     "native": ({"kernels"}, {"pandas"}),
     "engine": ({"io", "kernels", "native"}, {"pandas"}),
     "first_step": ({"data", "kernels", "engine"}, set()),
-    "bootstrap": ({"kernels", "engine", "first_step"}, {"pandas"}),
-    "deconvolution": ({"kernels", "engine"}, {"pandas"}),
-    "statistics": ({"kernels", "engine", "bootstrap", "deconvolution"}, {"pandas"}),
-    "checks": ({"kernels", "first_step", "bootstrap", "statistics"}, {"pandas", "jax"}),
+    "dependence": ({"data", "kernels", "first_step"}, {"jax"}),
+    "deconvolution": ({"kernels", "engine", "first_step", "dependence"}, {"pandas", "jax"}),
+    "statistics": ({"kernels", "engine", "deconvolution"}, {"pandas"}),
+    "bootstrap": ({"kernels", "engine", "first_step", "dependence", "statistics"}, {"pandas"}),
+    "checks": ({"kernels", "dependence", "statistics", "bootstrap"}, {"pandas", "jax"}),
     "corrections": (
-        {"kernels", "first_step", "bootstrap", "deconvolution", "statistics", "checks"},
+        {"kernels", "first_step", "deconvolution", "statistics", "bootstrap", "checks"},
         {"pandas"},
     ),
     "quantreg": ({"data", "kernels", "engine", "first_step", "bootstrap"}, set()),
-    "simulation": ({"data", "kernels", "first_step"}, {"jax"}),
+    "simulation": ({"data", "kernels", "first_step", "dependence"}, {"jax"}),
     "cli": ({"io", "data", "engine", "results", "corrections", "native"}, set()),
 }
 RULES["api"] = (set(RULES) - {"cli"}, {"jax"})

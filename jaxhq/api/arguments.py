@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterable, Sequence
 from numbers import Real
-from typing import NamedTuple, TypeAlias, TypeVar, cast
+from typing import TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
+from jaxhq.advice import either, spell
 from jaxhq.data.columns import Columns, TableLike, same_but_for_case
 from jaxhq.data.contents import EstimatesData, PanelData
 from jaxhq.data.grouping import By, Grouping, split_estimates, split_panel, split_table
@@ -24,65 +25,64 @@ Terms: TypeAlias = str | Sequence[str] | None
 Stated = TypeVar("Stated")
 
 
-class Source(NamedTuple):
-    """An estimator's first arguments: a formula with its table, a `Panel`, or `Estimates`."""
-
-    model: str | Panel | Estimates
-    data: TableLike | None = None
-    unit: Columns | None = None
-    time: str | None = None
-    weights: str | None = None
-    min_periods: int | None = None
-    by: By | None = None
-
-    def groups(self) -> Grouping[PanelData | EstimatesData]:
-        """The model's contents, in the groups of `by`. With none, it is one group."""
-        if isinstance(self.model, str):
-            return self._from_formula(self.model)
-        if not isinstance(self.model, Panel | Estimates):
-            raise InputError(
-                f'The first argument must be a formula such as "y ~ x", or a Panel, not '
-                f"{type(self.model).__name__}. For arrays, see hq.Panel.from_arrays."
-            )
-        holder = "A Panel" if isinstance(self.model, Panel) else "hq.Estimates"
-        if self.data is not None or self.unit is not None or self.time is not None:
-            raise InputError(f"{holder} holds its own data. Leave out data, unit and time.")
-        if self.weights is not None or self.min_periods is not None:
-            raise InputError(
-                f"{holder} takes no weights or min_periods here. Give them beside a formula, or "
-                "to hq.Panel.from_frame."
-            )
-        if isinstance(self.model, Panel):
-            return self._split(panel_data(self.model))
-        estimates = estimates_data(self.model)
-        if self.by is None:
-            return Grouping([estimates], estimates.units)
-        return split_estimates(estimates, self.by)
-
-    def raw_groups(self) -> Grouping[PanelData]:
-        """The same, for a method that cannot work from estimates."""
-        if isinstance(self.model, Estimates):
-            raise InputError(
-                "This method needs raw data. Pass a formula or a Panel, not Estimates."
-            )
-        return cast(Grouping[PanelData], self.groups())
-
-    def _from_formula(self, formula: str) -> Grouping[PanelData]:
-        if self.data is None or self.unit is None:
-            raise InputError(
-                'A formula needs its data and the column of units, as in ("y ~ x", data, '
-                'unit="firm", time="year").'
-            )
-        table = LongTable(formula, self.data, self.unit, self.time, self.weights)
-        by, least = self.by, check_min_periods(self.min_periods)
+def model_groups(
+    model: str | Panel | Estimates,
+    data: TableLike | None,
+    unit: Columns | None,
+    time: str | None,
+    weights: str | None,
+    min_periods: int | None,
+    by: By | None = None,
+) -> Grouping[PanelData | EstimatesData]:
+    """What an estimator's first arguments hold, in the groups of `by`. With none, in one group."""
+    if isinstance(model, str):
+        if data is None or unit is None:
+            example = either('("y ~ x", data, unit="firm", time="year")', "--unit firm --time year")
+            raise InputError(f"A formula needs its data and the column of units, as in {example}.")
+        table, least = LongTable(model, data, unit, time, weights), check_min_periods(min_periods)
         if isinstance(by, str | int):
             return split_table(table, table.table.column(by), str(by), least)
-        if isinstance(by, pd.Series) and by.index.equals(getattr(self.data, "index", None)):
+        if isinstance(by, pd.Series) and by.index.equals(getattr(data, "index", None)):
             return split_table(table, by, "the group" if by.name is None else str(by.name), least)
-        return self._split(panel_data(Panel(table.all_rows(), least)))
+        return _split(panel_data(Panel(table.all_rows(), least)), by)
 
-    def _split(self, panel: PanelData) -> Grouping[PanelData]:
-        return Grouping([panel], panel.units) if self.by is None else split_panel(panel, self.by)
+    if not isinstance(model, Panel | Estimates):
+        raise InputError(
+            f'The first argument must be a formula such as "y ~ x", or a Panel, not '
+            f"{type(model).__name__}. For arrays, see hq.Panel.from_arrays."
+        )
+    holder = "A Panel" if isinstance(model, Panel) else either("hq.Estimates", "--estimates")
+    if data is not None or unit is not None or time is not None:
+        raise InputError(f"{holder} holds its own data. Leave out data, unit and time.")
+    if weights is not None or min_periods is not None:
+        raise InputError(
+            f"{holder} takes no weights or min_periods here. Give them beside a formula, or "
+            "to hq.Panel.from_frame."
+        )
+    if isinstance(model, Panel):
+        return _split(panel_data(model), by)
+    estimates = estimates_data(model)
+    return Grouping([estimates], estimates.units) if by is None else split_estimates(estimates, by)
+
+
+def panel_groups(
+    model: str | Panel | Estimates,
+    data: TableLike | None,
+    unit: Columns | None,
+    time: str | None,
+    weights: str | None,
+    min_periods: int | None,
+    by: By | None = None,
+) -> Grouping[PanelData]:
+    """The same, for a method that cannot work from estimates."""
+    if isinstance(model, Estimates):
+        raise InputError("This method needs raw data. Pass a formula or a Panel, not Estimates.")
+    groups = model_groups(model, data, unit, time, weights, min_periods, by)
+    return cast(Grouping[PanelData], groups)
+
+
+def _split(panel: PanelData, by: By | None) -> Grouping[PanelData]:
+    return Grouping([panel], panel.units) if by is None else split_panel(panel, by)
 
 
 def check_points(name: str, points: Numbers) -> np.ndarray:
@@ -145,5 +145,5 @@ def check_null(null: object, otherwise: str = "") -> float:
 def check_draws(draws: object) -> int:
     count = check_count("draws", draws, 0, MAX_DRAWS)
     if count == 1:
-        raise InputError("One draw has no spread. Use draws=999, say.")
+        raise InputError(f"One draw has no spread. Use {spell({'draws': 999})}, say.")
     return count

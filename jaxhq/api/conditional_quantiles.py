@@ -6,21 +6,21 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxhq.advice import Check
+from jaxhq.advice import Check, argument
 from jaxhq.api.arguments import (
     DECILES,
     Numbers,
-    Source,
     Terms,
     check_tau,
+    model_groups,
     or_auto,
 )
-from jaxhq.api.preparation import Call, Prepared, prepare
+from jaxhq.api.preparation import Call, prepare
 from jaxhq.api.report import facts, report, together
-from jaxhq.bootstrap import shared_error
-from jaxhq.bootstrap.job import Job
+from jaxhq.bootstrap.job import Job, measure_signal, shared_shifts, with_shared_error
 from jaxhq.bootstrap.resampling import ResamplingLike
-from jaxhq.checks import bias, correlation, halves_agree, resamples, shape
+from jaxhq.checks import bias, correlation, replication, shape
+from jaxhq.corrections.correction import Correction
 from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.digest import digest
 from jaxhq.data.grouping import By
@@ -28,8 +28,7 @@ from jaxhq.data.long_table import unit_characteristics
 from jaxhq.data.panel import Estimates, Panel
 from jaxhq.engine.compute import Compute
 from jaxhq.errors import InputError, some
-from jaxhq.first_step.choice import FirstStep
-from jaxhq.first_step.noise import measure_noise, spreading_factors
+from jaxhq.first_step.fits import FirstStepLike
 from jaxhq.quantreg.across_units import AcrossUnits
 from jaxhq.quantreg.solver import NO_DRAWS, whiten
 from jaxhq.results.findings import Findings, key_table
@@ -52,7 +51,7 @@ def conditional_quantiles(
     tau: Numbers = DECILES,
     draws: int = 999,
     seed: int = 0,
-    first_step: FirstStep = "ols",
+    first_step: FirstStepLike = "ols",
     resampling: ResamplingLike = None,
     auto: bool = False,
     compute: Compute | None = None,
@@ -88,7 +87,7 @@ def conditional_quantiles(
     2.0
     """
     levels = check_tau(tau)
-    grouping = Source(model, data, unit, time, weights, min_periods, by).groups()
+    grouping = model_groups(model, data, unit, time, weights, min_periods, by)
     table = data if characteristics is None else characteristics
     design = _design(given, table, grouping.units)
     call = Call(
@@ -109,18 +108,21 @@ def conditional_quantiles(
         lacking=design.index[design.isna().any(axis=1)],
         float32=False,
     )
-    regress = partial(_regress, given, design, levels)
-    return Result(together(grouping, grouping.each(regress, prepare(call))))
+    correction, jobs = prepare(call)
+    regress = partial(_regress, given, design, levels, correction)
+    return Result(together(grouping, grouping.each(regress, jobs)))
 
 
-def _regress(given: str, design: pd.DataFrame, levels: np.ndarray, prepared: Prepared) -> Findings:
-    job, fits = prepared.job, prepared.job.fits
+def _regress(
+    given: str, design: pd.DataFrame, levels: np.ndarray, correction: Correction, job: Job
+) -> Findings:
+    fits = job.fits
     whitened = whiten(design.reindex(fits.units).to_numpy())
     if whitened.fault >= 0:
         raise InputError(
             f"Among the {len(fits.units):,} units that can be fitted, "
             f"{design.columns[whitened.fault]!r} is constant or collinear with the characteristics "
-            "before it. Take it out of `given`."
+            f"before it. Take it out of {argument('given', '`{}`')}."
         )
 
     regression = AcrossUnits(job.engine, fits.values, whitened, levels)
@@ -128,22 +130,19 @@ def _regress(given: str, design: pd.DataFrame, levels: np.ndarray, prepared: Pre
     replicates, std_errors = np.empty((0, estimate.size)), None
     drawn = NO_DRAWS
     if job.draws:
-        drawn = regression.bootstrap(fits.refitting, job.draws)
+        drawn = regression.bootstrap(job.refitting, job.draws)
         replicates = regression.coefficients(drawn.solutions).reshape(-1, estimate.size)
     else:
         std_errors = regression.sandwich_errors().ravel()
     if fits.time_effects is not None:
         moves = regression.moves(fits.time_effects).reshape(estimate.size, -1)
-        replicates += shared_error.shifts(job.engine, moves, len(replicates))
-        std_errors = None if std_errors is None else shared_error.widened(std_errors, moves)
+        replicates += shared_shifts(job.engine, moves, len(replicates))
+        std_errors = None if std_errors is None else with_shared_error(std_errors, moves)
 
     # Noise spreads the units around their conditional centre, so the checks look at residuals.
-    in_blocks = job.scheme.block_length > 1
-    factors = spreading_factors(fits, job.dependence, job.replication, in_blocks=in_blocks)
+    centred = replace(fits, values=regression.residuals)
     residuals = replace(
-        job,
-        fits=replace(fits, values=regression.residuals),
-        noise=measure_noise(regression.residuals, fits.std_errors, factors),
+        job, fits=centred, signal=measure_signal(centred, job.dependence, job.scheme)
     )
     found = Findings(
         method="conditional_quantiles",
@@ -152,9 +151,9 @@ def _regress(given: str, design: pd.DataFrame, levels: np.ndarray, prepared: Pre
         estimate=estimate,
         replicates=replicates,
         tables=job.tables(),
-        diagnostics=facts(prepared._replace(job=residuals), {}) | drawn.facts(),
+        diagnostics=facts(correction, residuals, {}) | drawn.facts(),
         notes=(
-            *(choice.note for choice in prepared.chosen),
+            *job.reasons,
             "The units are taken as a sample. These intervals rest on simulation.",
             *job.scheme.notes(),
         ),
@@ -167,30 +166,36 @@ def _checks(job: Job, levels: np.ndarray) -> list[Check]:
     """Those of plain quantiles, on a job whose estimates are the regression's residuals."""
     units = len(job.fits.units)
     curve = QuantileCurve.among(units, levels, "linear")
-    errors = curve.normal_errors(job)
-    if job.scheme.common and job.dependence is not None:  # a common shock moves every quantile
-        errors = np.sqrt(errors**2 + job.dependence.shared[:, None] * job.noise.variance)
+    errors = curve.normal_errors(units, job.signal)
+    if job.scheme.common:  # a common shock moves every quantile
+        errors = np.sqrt(
+            errors**2 + job.dependence.scores.shared[:, None] * job.signal.mean_squared_error
+        )
     std_errors = {"stochastic": errors}
-    advice = "No correction supports this model; longer series help (min_periods)."
-    from_noise = bias.Bias(curve.bias_from_noise(job), advice, subject="Bias from noise")
+    advice = f"No correction supports this model; longer series help ({argument('min_periods')})."
+    size = curve.bias_from_noise(curve.of_sorted(job.fits.ordered), job.signal)
+    from_noise = bias.Bias(size, advice, subject="Bias from noise")
     return [
         bias.signal_share(job),
-        halves_agree.replication(job, np.zeros(len(job.fits.terms))),
+        replication.check(job, np.zeros(len(job.fits.terms))),
         *bias.off_centre(job, from_noise, std_errors),
-        *bias.biased_units(job, curve.shift(job), from_noise.size, std_errors, remedy=None),
-        *correlation.across_units(job, curve.shift(job), std_errors, before_common={}),
+        *bias.biased_units(job, curve.shift(job.signal), from_noise.size, std_errors, remedy=None),
+        *correlation.across_units(job, curve.shift(job.signal), std_errors, before_common={}),
         *correlation.over_time(job, before_blocks={}, allowed_for=job.scheme.block_length > 1),
         *correlation.with_regressors(job),
         shape.units_beyond_tau(units, levels),
-        *resamples.singular(job),
-        *resamples.short_for_blocks(job),
+        *correlation.singular(job),
+        *correlation.short_for_blocks(job),
     ]
 
 
 def _design(given: str, table: TableLike | None, units: pd.Index) -> pd.DataFrame:
     """The characteristics of `units`, in their order, with NaN for those that have none."""
     if table is None:
-        raise InputError("With a Panel or Estimates, pass characteristics=, a table by unit.")
+        raise InputError(
+            f"With a Panel or Estimates, pass {argument('characteristics', '{}=')}, a table by "
+            "unit."
+        )
     names = list(units.names)
     known = {*getattr(table, "column_names", getattr(table, "columns", ()))}
     known |= {*getattr(getattr(table, "index", None), "names", ())}

@@ -9,17 +9,19 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from jaxhq.api.arguments import Source
+from jaxhq.advice import argument, spell
+from jaxhq.api.arguments import panel_groups
 from jaxhq.api.distribution import distribution
 from jaxhq.api.moments import moments
 from jaxhq.api.quantiles import quantiles
-from jaxhq.bootstrap.assembly import Examined, examine, replication_of
 from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.contents import PanelData
-from jaxhq.data.feedback import lagged_outcomes
 from jaxhq.data.panel import Panel
+from jaxhq.dependence.bias import UnitBias, lagged_outcomes
+from jaxhq.dependence.measure import measure_dependence
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.progress import progress_bar
+from jaxhq.engine.run import Engine
 from jaxhq.errors import (
     InferenceWarning,
     InputError,
@@ -30,14 +32,10 @@ from jaxhq.errors import (
     warn,
 )
 from jaxhq.first_step.fits import fit_units
-from jaxhq.first_step.ols import LeastSquares
-from jaxhq.first_step.stacked import stack_units
-from jaxhq.simulation.disturbances import Disturbances
-from jaxhq.simulation.likeness import disturbances_like, with_drift
-from jaxhq.simulation.shapes import SHAPES
-from jaxhq.simulation.tally import tally
-from jaxhq.simulation.trials import Fit, run_trials
-from jaxhq.simulation.world import World, plant
+from jaxhq.first_step.linear import LeastSquares
+from jaxhq.simulation.errors import Disturbances, disturbances_like, with_drift
+from jaxhq.simulation.trials import Fit, run_trials, tally
+from jaxhq.simulation.world import SHAPES, World, plant
 
 
 def coverage(
@@ -79,12 +77,13 @@ def coverage(
         The coefficients' share of the variance of their estimates, between 0 and 1. By default
         the planted estimates have the interquartile range of the real ones.
     seed : int
-        The same seed gives the same samples, whatever the estimator and its options.
+        The same seed gives the same samples, whatever the estimator and its options, under one
+        version of NumPy.
     compute : Compute, optional
         As for the estimator, without a checkpoint. The progress bar counts samples.
     **options
         For the estimator, such as `tau`, `correction` or `draws`. For `hq.distribution`, `at`
-        defaults to the deciles of the planted law.
+        defaults to the deciles of the planted distribution.
 
     Returns
     -------
@@ -108,18 +107,19 @@ def coverage(
     check_choice("law", law, SHAPES)
     share, compute = _check_share(signal_share), _check_compute(compute)
     _check_call(estimator, options)
-    (panel,) = Source(model, data, unit, time, weights, min_periods).raw_groups().contents
+    grouping = panel_groups(model, data, unit, time, weights, min_periods)
+    (panel,) = grouping.contents
     _refuse_lagged_outcome(panel)
-    first_step = LeastSquares(panel, np.dtype(np.float64), exact=False)
-    units = stack_units(first_step.panel)
-    found = examine(first_step, fit_units(first_step), thorough=True)
-    _warn_of_bias(found)
+    engine = Engine(replace(compute, progress=False), seed, grouping.digest, {})
+    fits = fit_units(LeastSquares().read(panel, engine), engine.passes)
+    dependence = measure_dependence(fits, thorough=True).completed(fits, serial=False)
+    _warn_of_bias(fits.terms, dependence.bias)
 
-    rng = np.random.default_rng(seed)
-    errors, lasting = disturbances_like(units, rng), {}
+    rng, units = np.random.default_rng(seed), fits.linear_record.all_stacked()
+    errors, lasting = disturbances_like(units, dependence.tests, rng), {}
     planted: Disturbances = errors
-    if found.shown.serial:
-        shown = replication_of(found, serial=True)
+    if dependence.serial:
+        shown = dependence.replication
         planted = with_drift(units, errors, [own.serial for own in shown if own.serial])
         lasting["noise_factor"] = {t: own.factor for t, own in zip(panel.terms, shown, strict=True)}
     world = plant(units, planted, SHAPES[law], share, rng)
@@ -153,14 +153,14 @@ def coverage(
 def _deciles(world: World) -> dict[str, list[float]]:
     """Points that stay the same in every sample, as a grid over its own estimates would not."""
     return {
-        term: [law.quantile(tenth / 10) for tenth in range(1, 10)]
-        for term, law in world.laws.items()
+        term: [planted.quantile(tenth / 10) for tenth in range(1, 10)]
+        for term, planted in world.distributions.items()
     }
 
 
 def _describe(world: World, term: str) -> dict[str, float]:
-    law = world.laws[term]
-    return {"mean": law.centre, "sd": law.sd, "signal_share": world.signal_share(term)}
+    planted = world.distributions[term]
+    return {"mean": planted.centre, "sd": planted.sd, "signal_share": world.signal_share(term)}
 
 
 def _check_call(estimator: Callable[..., Fit], options: Mapping[str, object]) -> None:
@@ -180,7 +180,8 @@ def _check_call(estimator: Callable[..., Fit], options: Mapping[str, object]) ->
         raise InputError("coverage has no groups. Leave out by, and run it on each group's rows.")
     if options.get("first_step", "ols") != "ols":
         raise InputError(
-            'coverage plants regression coefficients, so it supports first_step="ols" only.'
+            "coverage plants regression coefficients, so it supports "
+            f"{spell({'first_step': 'ols'})} only."
         )
 
 
@@ -189,8 +190,8 @@ def _check_share(share: object) -> float | None:
         return None
     if not isinstance(share, Real) or not 0 < float(share) < 1:
         raise InputError(
-            f"signal_share must lie between 0 and 1, not at {share!r}. Leave it out to take the "
-            "panel's own."
+            f"{argument('signal_share')} must lie between 0 and 1, not at {share!r}. Leave it out "
+            "to take the panel's own."
         )
     return float(share)
 
@@ -217,13 +218,12 @@ def _refuse_lagged_outcome(panel: PanelData) -> None:
         )
 
 
-def _warn_of_bias(found: Examined) -> None:
-    assert found.unit_bias is not None
-    biased = (found.unit_bias.size != 0) & ~found.unit_bias.doubtful
+def _warn_of_bias(terms: tuple[str, ...], bias: UnitBias) -> None:
+    biased = (bias.size != 0) & ~bias.doubtful
     if biased.any():
         warn(
             "The halves of the periods show a bias in the units' own estimates of "
-            f"{some(np.array(found.fits.terms, object)[biased])}, as where a regressor responds to "
+            f"{some(np.array(terms, object)[biased])}, as where a regressor responds to "
             "past errors. Planting keeps the regressors as they are, so this coverage leaves that "
             "bias out. To include it, simulate the dynamic model yourself.",
             InferenceWarning,

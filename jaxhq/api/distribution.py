@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxhq.api.arguments import (
     Numbers,
-    Source,
     Terms,
     check_points,
+    model_groups,
     or_auto,
 )
 from jaxhq.api.preparation import Call, prepare
@@ -22,8 +22,8 @@ from jaxhq.data.grouping import By
 from jaxhq.data.panel import Estimates, Panel
 from jaxhq.engine.compute import Compute
 from jaxhq.errors import InputError, nearest, some
-from jaxhq.first_step.choice import FirstStep
-from jaxhq.first_step.fits import UnitFits
+from jaxhq.first_step.fits import FirstStepLike, UnitFits
+from jaxhq.kernels import order
 from jaxhq.results.result import Result
 from jaxhq.statistics.cdf import Cdf
 
@@ -45,7 +45,7 @@ def distribution(
     draws: int = 999,
     seed: int = 0,
     correction: str | None = None,
-    first_step: FirstStep = "ols",
+    first_step: FirstStepLike = "ols",
     resampling: ResamplingLike = None,
     auto: bool = False,
     compute: Compute | None = None,
@@ -75,7 +75,7 @@ def distribution(
     wanted = _check_at(at)
     call = Call(
         settings={"estimator": "distribution", "at": wanted},
-        grouping=Source(model, data, unit, time, weights, min_periods, by).groups(),
+        grouping=model_groups(model, data, unit, time, weights, min_periods, by),
         terms=terms,
         design=design,
         draws=draws,
@@ -85,16 +85,16 @@ def distribution(
         resampling=or_auto(resampling, auto),
         compute=compute,
     )
-    groups = prepare(call)
-    points, shown = _points([group.job.fits for group in groups], wanted)
-    groups[0].job.engine.confirm("at", points)
-    return by_design(call.grouping, groups, partial(_curves, points, shown, at is None))
+    method, jobs = prepare(call)
+    points, shown = _points([job.fits for job in jobs], wanted)
+    jobs[0].engine.confirm("at", points)
+    return by_design(call.grouping, method, jobs, partial(_curves, points, shown, at is None))
 
 
 def _curves(points: np.ndarray, shown: np.ndarray, default_grid: bool, job: Job) -> Curves:
     fits, units = job.fits, len(job.fits.units)
     cdf = Cdf(points + fits.tie_width(points, job.engine.dtype))
-    below = np.round(units * cdf(fits.ordered[None])[0][shown])
+    below = np.asarray(order.count_each(fits.ordered[None], cdf.points))[0][shown]
     tails = shape.units_beyond(min(below.min(), units - below.max()), "at")
     return Curves(
         method="distribution",

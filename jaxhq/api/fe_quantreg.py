@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxhq.advice import Remedy, spell, with_draws
+from jaxhq.advice import Remedy, argument, spell, with_draws
 from jaxhq.api.arguments import (
     DECILES,
     Numbers,
-    Source,
     Terms,
     check_draws,
     check_tau,
     check_terms,
+    panel_groups,
 )
 from jaxhq.api.preparation import group_engines, group_settings
 from jaxhq.api.report import report, together
@@ -28,7 +28,7 @@ from jaxhq.bootstrap.resampling import (
     check_resampling,
 )
 from jaxhq.checks import neighbours
-from jaxhq.corrections.remedies import JACKKNIFE
+from jaxhq.corrections.correction import JACKKNIFE
 from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.contents import PanelData
 from jaxhq.data.grouping import By
@@ -36,7 +36,7 @@ from jaxhq.data.panel import Panel
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.run import Engine
 from jaxhq.errors import InputError, check_choice
-from jaxhq.first_step.left_out import announce
+from jaxhq.first_step.fits import announce
 from jaxhq.quantreg.fixed_effects import (
     Within,
     WithinFit,
@@ -123,7 +123,7 @@ def fe_quantreg(
     scheme = _scheme(check_resampling(resampling), bootstrap, draws)
     _check_correction(correction, bootstrap, draws)
     asked = _Asked(terms, levels, bootstrap, scheme, draws, correction)
-    grouping = Source(model, data, unit, time, weights, min_periods, by).raw_groups()
+    grouping = panel_groups(model, data, unit, time, weights, min_periods, by)
     settings = {"estimator": "fe_quantreg", "tau": levels, "draws": draws}
     engine = Engine(
         compute, seed, grouping.digest, settings | asked.plan() | group_settings(grouping)
@@ -239,13 +239,14 @@ def _check_correction(correction: str | None, bootstrap: str, draws: int) -> Non
 def _scheme(resampling: Resampling | None, bootstrap: str, draws: int) -> Scheme:
     if resampling is None:
         raise InputError(
-            'fe_quantreg does not support resampling="auto". Leave it out: the default, '
-            'bootstrap="units", allows for any dependence over time.'
+            f"fe_quantreg does not support {spell({'resampling': 'auto'})}. Leave it out: the "
+            f"default, {spell({'bootstrap': 'units'})}, allows for any dependence over time."
         )
     check_plug_in(resampling, draws)
     if resampling.block == "auto" or (bootstrap == "units" and resampling != Resampling()):
         raise InputError(
-            'Here resampling needs bootstrap="time" or "both", and a number for block. '
-            'bootstrap="units" allows for any dependence over time without it.'
+            f'Here resampling needs {spell({"bootstrap": "time"})} or "both", and a number for '
+            f"{argument('block')}. {spell({'bootstrap': 'units'})} allows for any dependence over "
+            "time without it."
         )
     return Scheme(int(resampling.block), bool(resampling.common))

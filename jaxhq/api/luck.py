@@ -5,13 +5,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxhq.api.arguments import Numbers, Source, Terms, check_null, check_tau, or_auto
+from jaxhq.advice import argument
+from jaxhq.api.arguments import (
+    Numbers,
+    Terms,
+    check_null,
+    check_tau,
+    or_auto,
+    panel_groups,
+)
 from jaxhq.api.preparation import Call, prepare
 from jaxhq.api.report import facts, report
 from jaxhq.bootstrap import wild
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import ResamplingLike
-from jaxhq.bootstrap.stretch import stretch
 from jaxhq.checks import correlation, each_unit, sign_flips
 from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.panel import Panel
@@ -79,7 +86,7 @@ def luck(
     null = null if pooled else check_null(null, ', or "mean"')
     call = Call(
         settings={"estimator": "luck", "tau": stated, "null": null},
-        grouping=Source(model, data, unit, time, weights, min_periods).raw_groups(),
+        grouping=panel_groups(model, data, unit, time, weights, min_periods),
         terms=terms,
         design=None,
         draws=check_count("draws", draws, LEAST_DRAWS, MAX_DRAWS),
@@ -91,12 +98,11 @@ def luck(
         needs_t=True,
         always_common=True,
     )
-    (prepared,) = prepare(call)
+    correction, (job,) = prepare(call)
     # The draws find standard errors from residuals alone, so the sample's must be found alike.
-    fits = prepared.job.fits
-    assert fits.seen_errors is not None
-    fits = replace(fits, std_errors=fits.seen_errors)
-    job = replace(prepared.job, fits=fits)
+    assert job.fits.seen_errors is not None
+    tables, fits = job.tables(), replace(job.fits, std_errors=job.fits.seen_errors)
+    job = replace(job, fits=fits)
     levels = _into_the_tails(len(fits.units)) if stated is None else stated
     at = order.ranks(levels, len(fits.units), "inverted_cdf")
 
@@ -106,11 +112,12 @@ def luck(
         hypothesis = wild.Hypothesis(np.full(len(fits.terms), null))
     t = (fits.values - hypothesis.value[:, None]) / fits.std_errors
     if not np.isfinite(t).all():
-        raise InputError(f"null={null!r} is so far from the estimates that the test overflows.")
+        raise InputError(
+            f"{argument('null', given=null)} is so far from the estimates that the test overflows."
+        )
     estimate = np.asarray(order.pick(np.sort(t), at))
-    assert fits.rows is not None
-    persistence = fits.rows.persistence
-    factors = stretch(job, persistence)
+    persistence = job.dependence.tests.persistence
+    factors = wild.widening_factors(job, persistence)
     widening = factors if job.scheme.serial else np.ones_like(factors)
     replicates = wild.luck_quantiles(job, hypothesis, at, widening)
 
@@ -121,16 +128,16 @@ def luck(
         keys=key_table(term=fits.terms, tau=levels),
         estimate=estimate.ravel(),
         replicates=replicates.reshape(job.draws, -1),
-        tables=prepared.job.tables() | {"unit_t_statistics": t_table},
-        diagnostics=facts(prepared, {"null_value": hypothesis.value}) | {"null": null},
-        notes=(*(choice.note for choice in prepared.chosen), _scheme_note(job)),
+        tables=tables | {"unit_t_statistics": t_table},
+        diagnostics=facts(correction, job, {"null_value": hypothesis.value}) | {"null": null},
+        notes=(*job.reasons, _scheme_note(job)),
     )
     by_luck = sign_flips.Luck(replicates.mean(0), replicates.std(0))
     checks = [
         sign_flips.over_time(job, by_luck, persistence, factors),
         sign_flips.skewed_errors(job, by_luck),
         *sign_flips.few_blocks(job),
-        sign_flips.replication(job, estimate, replicates, persistence),
+        sign_flips.shocks_that_last(job, estimate, replicates, persistence),
         *each_unit.biased_units(job, removed=False),
         *correlation.with_regressors(job),
     ]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxhq.api.arguments import (
-    Source,
     Terms,
+    model_groups,
     or_auto,
 )
 from jaxhq.api.preparation import Call, prepare
@@ -14,7 +14,7 @@ from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.grouping import By
 from jaxhq.data.panel import Estimates, Panel
 from jaxhq.engine.compute import Compute
-from jaxhq.first_step.choice import FirstStep
+from jaxhq.first_step.fits import FirstStepLike
 from jaxhq.results.result import Result
 from jaxhq.statistics.mean_and_variance import MeanAndVariance
 
@@ -33,7 +33,7 @@ def moments(
     draws: int = 999,
     seed: int = 0,
     correction: str | None = None,
-    first_step: FirstStep = "ols",
+    first_step: FirstStepLike = "ols",
     resampling: ResamplingLike = None,
     auto: bool = False,
     compute: Compute | None = None,
@@ -56,7 +56,7 @@ def moments(
     """
     call = Call(
         settings={"estimator": "moments"},
-        grouping=Source(model, data, unit, time, weights, min_periods, by).groups(),
+        grouping=model_groups(model, data, unit, time, weights, min_periods, by),
         terms=terms,
         design=design,
         draws=draws,
@@ -76,4 +76,4 @@ def moments(
         checks=[],
         needs_signal=False,  # the variance is the very test of whether there is any
     )
-    return by_design(call.grouping, prepare(call), lambda job: curves)
+    return by_design(call.grouping, *prepare(call), lambda job: curves)

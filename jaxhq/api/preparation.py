@@ -3,31 +3,42 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxhq.advice import Remedy
+from jaxhq.advice import argument
 from jaxhq.api.arguments import Terms, check_draws, check_terms
-from jaxhq.bootstrap import scheme_choice
-from jaxhq.bootstrap.assembly import Examined, assemble, examine
-from jaxhq.bootstrap.designs import check_designs
-from jaxhq.bootstrap.job import Job
-from jaxhq.bootstrap.resampling import Resampling, ResamplingLike, Scheme, check_resampling
-from jaxhq.corrections import auto
-from jaxhq.corrections.correction import Correction, Request
-from jaxhq.corrections.registry import correction_named
+from jaxhq.bootstrap.job import Job, assemble
+from jaxhq.bootstrap.resampling import (
+    Resampling,
+    ResamplingLike,
+    Scheme,
+    check_designs,
+    check_resampling,
+    choose_resampling,
+    shown_scheme,
+    stated_scheme,
+    widest,
+)
+from jaxhq.corrections import AUTO, auto
+from jaxhq.corrections.correction import Correction, Request, correction_named
 from jaxhq.data.contents import EstimatesData, PanelData
 from jaxhq.data.grouping import Grouping
+from jaxhq.dependence.measure import Dependence, measure_dependence
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.run import Engine
 from jaxhq.errors import InputError
-from jaxhq.first_step.choice import FirstStep, check_first_step, unit_model
-from jaxhq.first_step.fits import fit_units, given_fits
-from jaxhq.first_step.function import FunctionModel
-from jaxhq.first_step.left_out import announce
-from jaxhq.first_step.unit_model import UnitModel
+from jaxhq.first_step.fits import (
+    FirstStepLike,
+    UnitFits,
+    announce,
+    choose_first_step,
+    fit_units,
+    given_fits,
+)
+from jaxhq.first_step.function import FunctionRecord
+from jaxhq.first_step.step import FirstStep, Record
 
 RESUMED = "the run in the checkpoint began so"
 
@@ -44,7 +55,7 @@ class Call:
     draws: int
     seed: int
     correction: str | None
-    first_step: FirstStep
+    first_step: FirstStepLike
     resampling: ResamplingLike
     compute: Compute | None
     lacking: pd.Index | None = None  # units with no characteristics, to be left out
@@ -54,30 +65,8 @@ class Call:
     always_common: bool = False  # whether the draws are common, whatever `resampling` says
 
 
-class Chosen(NamedTuple):
-    """An argument that was left to the data."""
-
-    argument: Remedy  # as it would repeat the call
-    note: str
-
-
-class Prepared(NamedTuple):
-    """One group's job. All groups have the same correction and scheme."""
-
-    job: Job
-    correction: Correction
-    chosen: list[Chosen]
-
-
-class _Fitted(NamedTuple):
-    """One group's units. Estimates that were made elsewhere have no model."""
-
-    model: UnitModel | None
-    found: Examined
-
-
-def prepare(call: Call) -> list[Prepared]:
-    """One for each group.
+def prepare(call: Call) -> tuple[Correction, list[Job]]:
+    """The correction, and a job for each group. All groups have the same correction and scheme.
 
     Every choice is made on all the model's terms. Only then are those asked for picked out.
     """
@@ -85,46 +74,77 @@ def prepare(call: Call) -> list[Prepared]:
     request = _request(call, resampling or Resampling())
     designs = correction.designs(request) if correction else auto.designs(request)
     engine = _engine(call, request._replace(designs=designs), resampling)
-    groups = _fit(call, engine, halves=correction is not None and correction.needs_halves)
-    places = check_terms(call.terms, groups[0].found.fits.terms)
+    grouping, reasons = call.grouping, []
+    chosen: dict[str, object] = {}
 
-    chosen = []
+    # The first step, and the dependence in its errors.
+    reader = _Reader(call, request.first_step, engine)
+    fits, dependence = reader.fit(halves=correction is not None and correction.needs_halves)
+
+    # The scheme.
     if resampling is None:
         accepts = correction.accepts if correction else auto.accepts
-        resampling, choice = _choose_resampling(
-            engine, groups, request, accepts, call.always_common
-        )
+        resampling, reason = _choose_resampling(call, request, engine, fits, dependence, accepts)
         request = request._replace(resampling=resampling)
-        chosen.append(choice)
-    scheme = _settle_scheme(call.grouping, groups, resampling)
-    if call.always_common:
-        scheme = scheme._replace(common=True)
-    engines = group_engines(engine, call.grouping, common=scheme.common)
-    for own, group in zip(engines, groups, strict=True):
+        chosen["resampling"] = {"block": resampling.block, "common": resampling.common}
+        reasons.append(_because(_title(resampling), reason))
+    scheme = widest(grouping.each(partial(stated_scheme, resampling), fits, dependence), fits)
+    scheme = scheme._replace(common=scheme.common or call.always_common)
+    engines = group_engines(engine, grouping, common=scheme.common)
+    for own, group in zip(engines, fits, strict=True):
         _confirm(own, group, scheme)
+    make_job = partial(assemble, scheme=scheme, designs=designs, draws=request.draws)
+    jobs = grouping.each(make_job, engines, fits, dependence)
 
-    def assemble_all(designs: tuple[str, ...]) -> list[Job]:
-        each = partial(assemble, scheme=scheme, designs=designs, draws=request.draws)
-        return call.grouping.each(each, engines, [group.found for group in groups])
-
-    jobs = assemble_all(designs)
+    # The correction.
     if correction is None:
-        correction, reason = auto.choose(jobs, request, of_variance=call.of_variance)
-        if (before := engine.began_with("choice")) is not None:
-            began = auto.resumed(request, halves=bool(before[1]))
-            correction, reason = began, reason if began is correction else RESUMED
-        chosen.insert(0, _chosen({"correction": correction.name}, correction.title, reason))
-        jobs = [replace(job, designs=correction.designs(request)) for job in jobs]
-        if correction.needs_halves:
-            groups = _fit(call, engine, halves=True)
-            jobs = assemble_all(jobs[0].designs)
+        correction, reason = _choose_correction(call, request, engine, jobs)
+        chosen = {"correction": correction.name, **chosen}
+        reasons.insert(0, _because(correction.title, reason))
+        designs = correction.designs(request)
+        if correction.needs_halves:  # which can cost some units their place
+            jobs = grouping.each(make_job, engines, *reader.fit(halves=True))
     if chosen:  # a checkpoint keeps this, since another machine or release may choose otherwise
         engine.confirm("choice", np.array([scheme.common, correction.needs_halves], int))
 
-    call.grouping.each(lambda job: announce(job.fits.dropped, len(job.fits.units)), jobs)
-    if len(places) < len(jobs[0].fits.terms):
-        jobs = [job.select_terms(places) for job in jobs]
-    return [Prepared(replace(job, grouped=len(jobs) > 1), correction, chosen) for job in jobs]
+    grouping.each(lambda job: announce(job.fits.dropped, len(job.fits.units)), jobs)
+    if len(terms := check_terms(call.terms, fits[0].terms)) < len(fits[0].terms):
+        jobs = [job.select_terms(terms) for job in jobs]
+    grouped = len(jobs) > 1
+    return correction, [
+        replace(job, designs=designs, grouped=grouped, chosen=chosen, reasons=reasons)
+        for job in jobs
+    ]
+
+
+class _Reader:
+    """Reads each group's panel once, however often its units are chosen."""
+
+    def __init__(self, call: Call, step: FirstStep, engine: Engine) -> None:
+        self.call, self.step, self.engine = call, step, engine
+        self.records: dict[int, tuple[PanelData, Record]] = {}  # by the panel's identity
+
+    def fit(self, *, halves: bool) -> tuple[list[UnitFits], list[Dependence]]:
+        """For each group."""
+        call = self.call
+        fits = call.grouping.on_shared_units(partial(self._fit, halves), lambda own: own.kept)
+        thorough = call.correction is not None or call.resampling == "auto"
+        return fits, call.grouping.each(partial(measure_dependence, thorough=thorough), fits)
+
+    def _fit(self, halves: bool, contents: PanelData | EstimatesData) -> UnitFits:
+        call, passes = self.call, self.engine.passes
+        lacking = None if call.lacking is None else contents.units.isin(call.lacking)
+        if isinstance(contents, EstimatesData):
+            check_terms(call.terms, contents.terms)
+            return given_fits(contents, passes, lacking, needs_t=call.needs_t)
+        if id(contents) in self.records:
+            _, record = self.records[id(contents)]
+        else:
+            record = self.step.read(contents, self.engine)
+            check_terms(call.terms, record.terms)
+        if call.correction == AUTO:  # which may come back for the halves
+            self.records[id(contents)] = contents, record
+        return fit_units(record, passes, halves=halves, lacking=lacking, needs_t=call.needs_t)
 
 
 def group_engines(
@@ -148,33 +168,19 @@ def group_settings(grouping: Grouping[PanelData | EstimatesData]) -> dict[str, o
     return {} if grouping.name is None else {"by": "periods" if grouping.of_periods else "units"}
 
 
-def _fit(call: Call, engine: Engine, *, halves: bool) -> list[_Fitted]:
-    thorough = call.correction is not None or call.resampling == "auto"
-
-    def fit(contents: PanelData | EstimatesData) -> _Fitted:
-        lacking = None if call.lacking is None else contents.units.isin(call.lacking)
-        if isinstance(contents, EstimatesData):
-            return _Fitted(None, Examined(given_fits(contents, lacking, needs_t=call.needs_t)))
-        model = unit_model(contents, engine, call.first_step)
-        check_terms(call.terms, model.terms)  # before the fits, which can take long
-        fits = fit_units(model, halves=halves, lacking=lacking, needs_t=call.needs_t)
-        return _Fitted(model, examine(model, fits, thorough=thorough))
-
-    return call.grouping.on_shared_units(fit, lambda group: group.found.fits.kept)
-
-
 def _request(call: Call, resampling: Resampling) -> Request:
     request = Request(
         designs=check_designs(call.design),
         designs_stated=call.design is not None,
         draws=check_draws(call.draws),
         raw_data=isinstance(call.grouping.contents[0], PanelData),
-        first_step=check_first_step(call.first_step),
+        first_step=choose_first_step(call.first_step, call.grouping.contents[0]),
         resampling=resampling,
     )
-    if not request.raw_data and (request.first_step != "ols" or resampling != Resampling()):
+    if not request.raw_data and (not request.first_step.linear or resampling != Resampling()):
         raise InputError(
-            "first_step and resampling need raw data. Leave them out, or pass a Panel or a formula."
+            f"{argument('first_step')} and resampling need raw data. Leave them out, or pass a "
+            "Panel or a formula."
         )
     return request
 
@@ -184,62 +190,62 @@ def _engine(call: Call, request: Request, stated: Resampling | None) -> Engine:
     settings["correction"] = call.correction
     if request.raw_data:
         common = "auto" if stated is None else bool(stated.common)
-        settings |= {"first_step": request.first_step, "common": common}
+        settings |= {"first_step": request.first_step.name, "common": common}
     if call.terms is not None:
         settings["terms"] = sorted(map(str, np.atleast_1d(np.array(call.terms, object))))
-    least_squares = request.first_step == "ols"
+    least_squares = request.first_step.linear
     float32 = call.float32 and request.raw_data and least_squares
     settings |= group_settings(call.grouping)
     return Engine(call.compute, call.seed, call.grouping.digest, settings, float32, least_squares)
 
 
 def _choose_resampling(
-    engine: Engine,
-    groups: list[_Fitted],
+    call: Call,
     request: Request,
+    engine: Engine,
+    fits: list[UnitFits],
+    dependence: list[Dependence],
     accepts: Callable[[Request], bool],
-    always_common: bool,
-) -> tuple[Resampling, Chosen]:
+) -> tuple[Resampling, str]:
     resampling, reason = Resampling(), "estimates alone cannot show any dependence"
-    shown = [group.found.shown for group in groups if group.model is not None]
-    if shown:
-        resampling, reason = scheme_choice.choose_resampling(
-            scheme_choice.widest(shown, [group.found.fits for group in groups]),
+    if request.raw_data:
+        resampling, reason = choose_resampling(
+            widest(list(map(shown_scheme, fits, dependence)), fits),
             lambda option: accepts(request._replace(resampling=option)),
         )
     if (block := engine.began_with("block")) is not None:
-        common = resampling.common if always_common else bool(engine.began_with("common"))
+        common = resampling.common if call.always_common else bool(engine.began_with("common"))
         if (began := Resampling(block=int(block), common=common)) != resampling:
-            resampling, reason = began, RESUMED
-    fields = {"block": resampling.block, "common": resampling.common}
+            return began, RESUMED
+    return resampling, reason
+
+
+def _choose_correction(
+    call: Call, request: Request, engine: Engine, jobs: list[Job]
+) -> tuple[Correction, str]:
+    correction, reason = auto.choose(jobs, request, of_variance=call.of_variance)
+    if (before := engine.began_with("choice")) is None:
+        return correction, reason
+    began = auto.resumed(request, halves=bool(before[1]))
+    return began, reason if began is correction else RESUMED
+
+
+def _title(resampling: Resampling) -> str:
     kinds = ["common shocks"] if resampling.common else []
     if resampling.block != 1:
         kinds.append(f"blocks of {resampling.block} periods")
-    title = " and ".join(kinds) or "independent periods and units"
-    return resampling, _chosen({"resampling": fields}, title, reason)
+    return " and ".join(kinds) or "independent periods and units"
 
 
-def _chosen(argument: Remedy, title: str, reason: str) -> Chosen:
-    return Chosen(argument, f"Chosen from the data: {title}, because {reason}.")
+def _because(title: str, reason: str) -> str:
+    return f"Chosen from the data: {title}, because {reason}."
 
 
-def _settle_scheme(
-    grouping: Grouping[PanelData | EstimatesData], groups: list[_Fitted], resampling: Resampling
-) -> Scheme:
-    def stated(found: Examined) -> Scheme:
-        if found.dependence is None:
-            return Scheme()
-        return scheme_choice.stated_scheme(resampling, found.fits, found.dependence)
-
-    examined = [group.found for group in groups]
-    return scheme_choice.widest(grouping.each(stated, examined), [own.fits for own in examined])
-
-
-def _confirm(engine: Engine, group: _Fitted, scheme: Scheme) -> None:
+def _confirm(engine: Engine, fits: UnitFits, scheme: Scheme) -> None:
     """A checkpoint, or another process, must agree on the scheme and on a function."""
-    if (refitting := group.found.fits.refitting) is None:
+    if not fits.raw_data:
         return
     engine.confirm("block", np.array(scheme.block_length))
     engine.confirm("common", np.array(int(scheme.common)))
-    if isinstance(group.model, FunctionModel) and (engine.checkpoint or engine.distributed):
-        engine.confirm("first_step", group.model.signature(refitting.groups))
+    if isinstance(fits.record, FunctionRecord) and (engine.checkpoint or engine.distributed):
+        engine.confirm("first_step", fits.record.signature())

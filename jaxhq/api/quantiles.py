@@ -7,9 +7,9 @@ import numpy as np
 from jaxhq.api.arguments import (
     DECILES,
     Numbers,
-    Source,
     Terms,
     check_tau,
+    model_groups,
     or_auto,
 )
 from jaxhq.api.preparation import Call, prepare
@@ -22,7 +22,7 @@ from jaxhq.data.grouping import By
 from jaxhq.data.panel import Estimates, Panel
 from jaxhq.engine.compute import Compute
 from jaxhq.errors import check_choice
-from jaxhq.first_step.choice import FirstStep
+from jaxhq.first_step.fits import FirstStepLike
 from jaxhq.kernels import order
 from jaxhq.results.result import Result
 from jaxhq.statistics.quantile_curve import QuantileCurve
@@ -44,7 +44,7 @@ def quantiles(
     seed: int = 0,
     method: str = "inverted_cdf",
     correction: str | None = None,
-    first_step: FirstStep = "ols",
+    first_step: FirstStepLike = "ols",
     resampling: ResamplingLike = None,
     auto: bool = False,
     compute: Compute | None = None,
@@ -73,7 +73,8 @@ def quantiles(
     draws : int
         Bootstrap draws. With 0, plug-in standard errors.
     seed : int
-        The same seed gives the same draws on every machine.
+        The same seed gives the same bootstrap draws on every machine. The normal draws of time
+        effects and of deconvolution are NumPy's, and so need the same version of it too.
     method : {"inverted_cdf", "hazen", "linear"}
         The quantile rule, as NumPy names it. The default is the ⌈Nτ⌉-th smallest estimate.
     correction : {"auto", "deconvolution", "jackknife", "analytic"}, optional
@@ -103,7 +104,7 @@ def quantiles(
     check_choice("method", method, order.METHODS)
     call = Call(
         settings={"estimator": "quantiles", "tau": levels, "method": method},
-        grouping=Source(model, data, unit, time, weights, min_periods, by).groups(),
+        grouping=model_groups(model, data, unit, time, weights, min_periods, by),
         terms=terms,
         design=design,
         draws=draws,
@@ -113,7 +114,7 @@ def quantiles(
         resampling=or_auto(resampling, auto),
         compute=compute,
     )
-    return by_design(call.grouping, prepare(call), partial(_curves, levels, method))
+    return by_design(call.grouping, *prepare(call), partial(_curves, levels, method))
 
 
 def _curves(levels: np.ndarray, method: str, job: Job) -> Curves:

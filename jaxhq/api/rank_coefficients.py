@@ -8,33 +8,34 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxhq.advice import argument, spell
 from jaxhq.api.arguments import (
     DECILES,
     Numbers,
-    Source,
     Terms,
     check_draws,
     check_tau,
     check_terms,
+    panel_groups,
 )
 from jaxhq.api.preparation import group_engines, group_settings
 from jaxhq.api.report import report, together
-from jaxhq.bootstrap import shared_error
-from jaxhq.bootstrap.assembly import Examined, assemble, examine
 from jaxhq.bootstrap.by_rank import RankBootstrap
+from jaxhq.bootstrap.job import assemble, shared_shifts, with_shared_error
 from jaxhq.bootstrap.resampling import Scheme
-from jaxhq.checks import halves_agree, neighbours, shape
+from jaxhq.checks import neighbours, replication, shape
 from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.contents import PanelData
 from jaxhq.data.grouping import By
 from jaxhq.data.panel import Panel
+from jaxhq.dependence.measure import measure_dependence
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.run import Engine
 from jaxhq.errors import InputError, check_choice, check_count, nearest
-from jaxhq.first_step.fits import UnitFits, fit_units
-from jaxhq.first_step.left_out import announce
-from jaxhq.first_step.ols import LeastSquares
+from jaxhq.first_step.fits import UnitFits, announce, fit_units
+from jaxhq.first_step.linear import LeastSquares
 from jaxhq.kernels import order
+from jaxhq.kernels.least_squares import Influence, hc1_errors
 from jaxhq.results.findings import Findings, key_table
 from jaxhq.results.ranks import RankResult
 
@@ -84,7 +85,7 @@ def rank_coefficients(
     m : int, optional
         Units a draw, for the m-out-of-n bootstrap. By default all.
     draws : int
-        With 0, standard errors come from the bootstrap's exact law, and intervals are normal.
+        With 0, standard errors are those of endless draws, and intervals are normal.
     model, data, unit, time, weights, min_periods, by
         As for `quantiles`.
     terms, tau, seed, compute
@@ -102,8 +103,10 @@ def rank_coefficients(
     levels, draws = check_tau(tau), check_draws(draws)
     check_choice("bootstrap", bootstrap, ("units", "exponential"))
     if m is not None and bootstrap != "units":
-        raise InputError('m is the number of units a draw, so it needs bootstrap="units".')
-    grouping = Source(model, data, unit, time, weights, min_periods, by).raw_groups()
+        raise InputError(
+            f"m is the number of units a draw, so it needs {spell({'bootstrap': 'units'})}."
+        )
+    grouping = panel_groups(model, data, unit, time, weights, min_periods, by)
     settings = {"estimator": "rank_coefficients", "tau": levels, "draws": draws}
     settings |= {"bootstrap": bootstrap, **group_settings(grouping)}
     engine = Engine(compute, seed, grouping.digest, settings)
@@ -111,19 +114,19 @@ def rank_coefficients(
         check_terms(terms, grouping.contents[0].terms), levels, x_star, bootstrap, m, draws
     )
 
-    def fit(panel: PanelData) -> tuple[LeastSquares, UnitFits]:
-        first_step = LeastSquares(panel, engine.dtype, exact=True)
-        return first_step, fit_units(first_step)
+    def fit(panel: PanelData) -> UnitFits:
+        return fit_units(LeastSquares(exact=True).read(panel, engine), engine.passes)
 
-    fitted = grouping.on_shared_units(fit, lambda group: group[1].kept)
-    engines = group_engines(engine, grouping, common=False)
-    groups = grouping.each(partial(_rank, asked), engines, *zip(*fitted, strict=True))
+    fits = grouping.on_shared_units(fit, lambda own: own.kept)
+    groups = grouping.each(
+        partial(_rank, asked), group_engines(engine, grouping, common=False), fits
+    )
     return RankResult(together(grouping, groups))
 
 
-def _rank(asked: _Asked, engine: Engine, first_step: LeastSquares, fits: UnitFits) -> Findings:
+def _rank(asked: _Asked, engine: Engine, fits: UnitFits) -> Findings:
     places, levels, x_star, bootstrap, m, draws = asked
-    panel = first_step.panel.as_given or first_step.panel
+    panel = fits.record.panel.as_given or fits.record.panel
     units = len(fits.units)
     announce(fits.dropped, units)
     size = units if m is None else check_count("m", m, 2, units)
@@ -142,24 +145,19 @@ def _rank(asked: _Asked, engine: Engine, first_step: LeastSquares, fits: UnitFit
     if draws:
         drawn = ordered[:, by_rank.draw(engine, draws)].swapaxes(0, 1)  # (B, M, Q)
         replicates = estimate + (drawn - estimate) * shrinkage
-        spread = np.diff(np.quantile(replicates, [0.25, 0.75], axis=0), axis=0)[0]
+        std_errors = np.diff(np.quantile(replicates, [0.25, 0.75], axis=0), axis=0)[0]
     else:
         replicates = np.empty((0, *estimate.shape))
-        spread = by_rank.exact_spread(ordered) * shrinkage
-    spread /= NORMAL_IQR
+        std_errors = by_rank.exact_quartile_range(ordered) * shrinkage
+    std_errors /= NORMAL_IQR
     if (effects := reported.time_effects) is not None:  # whose error moves every unit's estimates
         means = [effects.total_move(term, np.full(units, 1 / units)) for term in range(len(places))]
         moves = np.array(means)[:, None]
-        replicates += shared_error.shifts(engine, moves, draws)
-        spread = shared_error.widened(spread, moves)
+        replicates += shared_shifts(engine, moves, draws)
+        std_errors = with_shared_error(std_errors, moves)
 
-    # Where T = K a unit has no residuals, and no halves.
-    raw = (
-        examine(first_step, fits, thorough=False)
-        if fits.lengths.min() > fits.regressors
-        else Examined(fits)
-    )
-    job = assemble(engine, raw, Scheme(), ("stochastic",), draws).select_terms(places)
+    dependence = measure_dependence(fits, thorough=False)
+    job = assemble(engine, fits, dependence, Scheme(), ("stochastic",), draws).select_terms(places)
     uncorrected = np.zeros(len(places))
 
     star = dict(zip(fits.terms, point.tolist(), strict=True))
@@ -171,15 +169,15 @@ def _rank(asked: _Asked, engine: Engine, first_step: LeastSquares, fits: UnitFit
         replicates=replicates.reshape(-1, estimate.size),
         tables=job.tables() | {"ranking": pd.DataFrame({"place": ranking})},
         diagnostics={**fits.sizes, "x_star": star, "bootstrap": bootstrap, "m": size}
-        | halves_agree.facts(job, uncorrected),
+        | replication.facts(job, uncorrected),
         notes=_notes(fits, star),
-        std_error=spread.ravel(),
+        std_error=std_errors.ravel(),
     )
-    errors = _fitted_errors(first_step, fits, point)
+    errors = fits.rows.by_unit("checks", _fitted_errors, point)
     checks = [
         neighbours.reordering(fitted[ranking], errors[ranking]),
         shape.units_beyond_tau(units, levels),
-        halves_agree.replication(job, uncorrected),
+        replication.check(job, uncorrected),
     ]
     return report(found, engine, checks)
 
@@ -195,32 +193,28 @@ def _notes(fits: UnitFits, star: dict[str, float]) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _fitted_errors(model: LeastSquares, fits: UnitFits, point: np.ndarray) -> np.ndarray:
-    """The standard errors (N,) of the units' fitted outcomes at `point`."""
-    assert fits.refitting is not None
-    errors = np.empty(len(fits.units))
-    for group in fits.refitting.groups:
-        errors[group.units.place] = model.fitted_errors(group, point)
-    return errors
+def _fitted_errors(rows: Influence, point: np.ndarray) -> np.ndarray:
+    """HC1 standard errors (n,) of the units' fitted outcomes at `point` (K,); NaN where T = K."""
+    return hc1_errors(rows._replace(inverse=point[None] @ rows.inverse))[0][:, 0]
 
 
 def _check_point(
     x_star: Mapping[str, float] | None, panel: PanelData, fits: UnitFits
 ) -> np.ndarray:
     """The point (K,) at which units are compared: `x_star`, and otherwise the means."""
-    sums = np.zeros(len(fits.terms))
-    for group in panel.groups:
-        by_unit = panel.regressors(group).sum(1)
-        sums += fits.kept[group.units] @ np.broadcast_to(by_unit, (len(group.units), len(sums)))
+    sums, name = np.zeros(len(fits.terms)), argument("x_star")
+    for bucket in panel.buckets:
+        by_unit = panel.regressors(bucket).sum(1)
+        sums += fits.kept[bucket.units] @ np.broadcast_to(by_unit, (len(bucket.units), len(sums)))
     point: np.ndarray = sums / fits.lengths.sum()
     if not isinstance(x_star, Mapping | pd.Series | None):
-        raise InputError(f"x_star must be a dict by term, such as {{{fits.terms[-1]!r}: 1}}.")
+        raise InputError(f"{name} must be a dict by term, such as {{{fits.terms[-1]!r}: 1}}.")
     for term, value in () if x_star is None else x_star.items():
         if term not in fits.terms:
-            raise InputError(f"x_star names no term with {term!r}. {nearest(term, fits.terms)}")
+            raise InputError(f"{name} names no term with {term!r}. {nearest(term, fits.terms)}")
         if not isinstance(value, Real) or not np.isfinite(float(value)):
-            raise InputError(f"x_star[{term!r}] must be a finite number, not {value!r}.")
+            raise InputError(f"{name}[{term!r}] must be a finite number, not {value!r}.")
         point[fits.terms.index(term)] = value
     if not np.ptp(point @ fits.values):
-        raise InputError("All units have the same fitted outcome at x_star. Choose another point.")
+        raise InputError(f"All units have the same fitted outcome at {name}. Choose another point.")
     return point

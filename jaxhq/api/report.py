@@ -3,26 +3,29 @@
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import jaxhq
-from jaxhq.advice import Check, for_the_reader
-from jaxhq.api.preparation import Prepared
+from jaxhq.advice import Check
 from jaxhq.bootstrap.job import Job
-from jaxhq.checks import bias, correlation, halves_agree, impossible, resamples, resolution
-from jaxhq.checks.exposure import Places, StdErrors
-from jaxhq.corrections import remedies
-from jaxhq.corrections.correction import Corrected
+from jaxhq.checks import bias, correlation, replication, shape
+from jaxhq.checks.yardstick import Places, StdErrors
+from jaxhq.corrections.correction import (
+    Corrected,
+    Correction,
+    any_remedy,
+    to_jackknife,
+)
 from jaxhq.data.contents import EstimatesData, PanelData
 from jaxhq.data.grouping import Grouping
 from jaxhq.engine.run import Engine
 from jaxhq.errors import InferenceWarning, warn
 from jaxhq.results.findings import Findings, stack
 from jaxhq.results.result import Result
-from jaxhq.statistics.curve import Curve
-from jaxhq.statistics.statistic import Statistic
+from jaxhq.statistics.statistic import Curve, Statistic
 
 CENTRAL = 0.4  # a default grid is checked where the CDF is this near to a half
 
@@ -44,28 +47,28 @@ class Curves:
 
     def central(self, estimate: np.ndarray) -> np.ndarray:
         """(M, Q) False for tails that only a default grid reaches."""
-        return np.asarray((np.abs(estimate - 0.5) <= CENTRAL) | (not self.default_grid))
+        return (np.abs(estimate - 0.5) <= CENTRAL) | (not self.default_grid)
 
 
 def by_design(
     grouping: Grouping[PanelData | EstimatesData],
-    groups: list[Prepared],
+    correction: Correction,
+    jobs: list[Job],
     describe: Callable[[Job], Curves],
 ) -> Result:
     """The result of a statistic of the units, which has a row for each term, point and design."""
-    correction, jobs = groups[0].correction, [group.job for group in groups]
 
     def correct(job: Job, curves: Curves) -> Corrected:
         corrected = correction.correct(job, curves.statistic)
-        if job.fits.time_effects is None:
-            return corrected
         return correction.with_time_effects(job, curves.statistic, corrected)
 
     curves = grouping.each(describe, jobs)
     corrected = grouping.each(correct, jobs, curves)
-    if len(groups) > 1:
+    if len(jobs) > 1:
         corrected = correction.joined(jobs, corrected, grouping.of_periods)
-    return Result(together(grouping, grouping.each(_findings, groups, corrected, curves)))
+    return Result(
+        together(grouping, grouping.each(partial(_findings, correction), jobs, corrected, curves))
+    )
 
 
 def together(grouping: Grouping[PanelData | EstimatesData], groups: list[Findings]) -> Findings:
@@ -75,8 +78,7 @@ def together(grouping: Grouping[PanelData | EstimatesData], groups: list[Finding
     return stack(groups, grouping.labels, name, of_periods=grouping.of_periods, rows_left_out=lost)
 
 
-def _findings(prepared: Prepared, corrected: Corrected, curves: Curves) -> Findings:
-    job, correction = prepared.job, prepared.correction
+def _findings(correction: Correction, job: Job, corrected: Corrected, curves: Curves) -> Findings:
     fits, designs = job.fits, job.designs
     points = np.broadcast_to(curves.points, corrected.estimate.shape)
     # Terms with fewer points than others repeat their last, and those cells are dropped here.
@@ -105,19 +107,18 @@ def _findings(prepared: Prepared, corrected: Corrected, curves: Curves) -> Findi
         estimate=corrected.estimate[used].repeat(len(designs)),
         replicates=by_row(corrected.replicates) if job.draws else np.empty((0, len(keys))),
         tables=job.tables() | _density_table(fits.terms, corrected.density),
-        diagnostics=facts(prepared, corrected.facts),
-        notes=(*(choice.note for choice in prepared.chosen), *corrected.notes, *scheme),
+        diagnostics=facts(correction, job, corrected.facts),
+        notes=(*job.reasons, *corrected.notes, *scheme),
         std_error=by_row(corrected.std_errors) if corrected.std_errors else None,
         interval=corrected.interval,
         freedom=by_row(corrected.freedom) if corrected.freedom else None,
     )
     # The papers' own intervals for a variance stay as they define them, unless the data chose them.
-    chosen = any("correction" in choice.argument for choice in prepared.chosen)
-    if curves.axis == "moment" and (corrected.freedom or chosen):
+    if curves.axis == "moment" and (corrected.freedom or "correction" in job.chosen):
         found.diagnostics["variance_at_least_zero"] = True
     if correction.name is None and corrected.bias is not None:
         found = replace(found, noise_bias=corrected.bias.size[used].repeat(len(designs)))
-    return report(found, job.engine, _checks(prepared, corrected, curves))
+    return report(found, job.engine, _checks(correction, job, corrected, curves))
 
 
 def _density_table(terms: Sequence[str], density: np.ndarray | None) -> dict[str, pd.DataFrame]:
@@ -131,64 +132,68 @@ def _density_table(terms: Sequence[str], density: np.ndarray | None) -> dict[str
     return {"density": pd.DataFrame(columns)}
 
 
-def _checks(prepared: Prepared, corrected: Corrected, curves: Curves) -> list[Check]:
-    job = prepared.job
-    # The first few hundred draws tell the spread well enough for a check.
-    spreads = corrected.std_errors or {
-        design: rows[:250].std(0, ddof=1) for design, rows in corrected.replicates.items()
+def _checks(correction: Correction, job: Job, corrected: Corrected, curves: Curves) -> list[Check]:
+    # The first few hundred draws tell the standard errors well enough for a check.
+    sds = corrected.std_errors or {
+        design: corrected.replicates[design][:250].std(0, ddof=1) for design in job.designs
     }
-    errors = {design: spread.clip(curves.resolution) for design, spread in spreads.items()}
+    errors = {design: sd.clip(curves.resolution) for design, sd in sds.items()}
     shown = np.broadcast_to(np.reshape(curves.shown, (-1, 1)), corrected.estimate.shape)
-    # A fitted law has its own check of whether the signal is enough.
+    # Deconvolution has its own check of whether the signal is enough.
     needs_signal = curves.needs_signal and corrected.resolution is None
-    centre = _centre_checks(prepared, corrected, curves.statistic, errors, shown)
-    replication = halves_agree.replication(
+    centre = _centre_checks(correction, job, corrected, curves.statistic, errors, shown)
+    halves = replication.check(
         job,
-        prepared.correction.noise_removed(job),
+        correction.noise_removed(job),
         corrected=corrected.bias is None,
         remedy={"correction": "deconvolution", **job.scheme.remedy(block="auto")},
-        matters=prepared.correction.name is not None or any(check.serious for check in centre),
+        matters=correction.name is not None or any(check.serious for check in centre),
     )
     return [
         bias.signal_share(job, needed=needs_signal),
-        replication,
+        halves,
         *centre,
-        *_dependence_checks(prepared, corrected, curves, errors, shown),
+        *_dependence_checks(correction, job, corrected, curves, errors, shown),
         *curves.checks,
-        *_law_checks(job, corrected, curves, errors, shown),
-        *resamples.singular(job),
-        *(resamples.short_for_blocks(job) if prepared.correction.draws_periods else ()),
+        *_shape_checks(job, corrected, curves, errors, shown),
+        *correlation.singular(job),
+        *(correlation.short_for_blocks(job) if correction.draws_periods else ()),
         *corrected.checks,
     ]
 
 
 def _centre_checks(
-    prepared: Prepared,
+    correction: Correction,
+    job: Job,
     corrected: Corrected,
     statistic: Statistic,
     errors: StdErrors,
     shown: np.ndarray,
 ) -> list[Check]:
-    job, checks, left = prepared.job, [], np.zeros(shown.shape)
+    checks, left = [], np.zeros(shown.shape)
     if corrected.bias is not None:
         left = np.where(shown, corrected.bias.size, 0)
         checks += bias.off_centre(job, corrected.bias._replace(size=left), errors)
-    if not prepared.correction.needs_halves:  # the halves take each unit's own bias away
-        shift = np.where(shown, statistic.shift(job), 0)
-        remedy, removed = remedies.either(job), corrected.resolution is not None
+    if not correction.needs_halves:  # the halves take each unit's own bias away
+        shift = np.where(shown, statistic.shift(job.signal), 0)
+        remedy, removed = any_remedy(job), corrected.resolution is not None
         checks += bias.biased_units(job, shift, left, errors, remedy, removed=removed)
     return checks
 
 
 def _dependence_checks(
-    prepared: Prepared, corrected: Corrected, curves: Curves, errors: StdErrors, shown: np.ndarray
+    correction: Correction,
+    job: Job,
+    corrected: Corrected,
+    curves: Curves,
+    errors: StdErrors,
+    shown: np.ndarray,
 ) -> list[Check]:
-    job, correction = prepared.job, prepared.correction
     allowed_for = job.scheme.block_length > 1 if correction.draws_periods else job.scheme.serial
-    before_blocks = {} if correction.supports_blocks else remedies.either(job)
-    shift = np.where(shown, curves.statistic.shift(job), 0)
+    before_blocks = {} if correction.supports_blocks else any_remedy(job)
+    shift = np.where(shown, curves.statistic.shift(job.signal), 0)
     # Deconvolution of a function's estimates takes their errors as independent.
-    before_common = {} if correction.draws_periods or job.fits.rows else remedies.jackknife(job)
+    before_common = {} if correction.draws_periods or job.fits.linear else to_jackknife(job)
     checks = [
         *correlation.across_units(job, shift, errors, before_common or {}),
         *correlation.over_time(job, before_blocks, allowed_for=allowed_for),
@@ -199,43 +204,40 @@ def _dependence_checks(
     return [*checks, *correlation.with_regressors(job)]
 
 
-def _law_checks(
+def _shape_checks(
     job: Job, corrected: Corrected, curves: Curves, errors: StdErrors, shown: np.ndarray
 ) -> list[Check]:
-    """Whether the results could be those of a law, and of no very different one."""
+    """Whether the results could be those of a distribution, and of no very different one."""
     places = Places(job.fits.terms, curves.axis, np.broadcast_to(curves.points, shown.shape))
     if corrected.resolution is not None:
         judged = shown & curves.central(corrected.estimate)
-        return [resolution.unresolved_law(job, corrected.resolution, judged, places)]
+        return [shape.unresolved(job, corrected.resolution, judged, places)]
     remedy = corrected.bias.remedy if corrected.bias else None
     if isinstance(curves.statistic, Curve):
-        return impossible.falling_curve(corrected.estimate, errors, places, remedy)
-    return impossible.negative_variance(corrected.estimate, places, remedy)
+        return shape.falling_curve(corrected.estimate, errors, places, remedy)
+    return shape.negative_variance(corrected.estimate, places, remedy)
 
 
-def facts(prepared: Prepared, own: Mapping[str, np.ndarray]) -> dict[str, object]:
+def facts(correction: Correction, job: Job, own: Mapping[str, np.ndarray]) -> dict[str, object]:
     """The diagnostics of a job, with a correction's `own` facts (M,)."""
-    job = prepared.job
-    by_term = {"signal_share": job.noise.share[:, 0], **own}
-    if job.dependence is not None:
-        by_term["correlation_across_units"] = job.dependence.across
-        by_term["correlation_over_time"] = job.dependence.serial
-    chosen = {name: value for choice in prepared.chosen for name, value in choice.argument.items()}
+    by_term = {"signal_share": job.signal.share[:, 0], **own}
+    if job.dependence.measured:
+        by_term["correlation_across_units"] = job.dependence.scores.across
+        by_term["correlation_over_time"] = job.dependence.scores.serial
     return {
         **job.fits.sizes,
-        **({"chosen": chosen} if chosen else {}),
-        "correction": prepared.correction.name,
+        **({"chosen": dict(job.chosen)} if job.chosen else {}),
+        "correction": correction.name,
         "block": job.scheme.block_length,
         "common": job.scheme.common,
         "serial": job.scheme.serial,
-        **halves_agree.facts(job, prepared.correction.noise_removed(job)),
+        **replication.facts(job, correction.noise_removed(job)),
         **{name: dict(zip(job.fits.terms, a.tolist(), strict=True)) for name, a in by_term.items()},
     }
 
 
 def report(found: Findings, engine: Engine, checks: Sequence[Check]) -> Findings:
     """Add the checks and the run's facts to what was `found`, and warn of the serious checks."""
-    checks = [check._replace(message=for_the_reader(check.message)) for check in checks]
     versions = {name: sys.modules[name].__version__ for name in ("jax", "numpy", "pandas")}
     diagnostics = {
         **found.diagnostics,

@@ -1,4 +1,4 @@
-"""Which units: each one's coefficient, with the deconvolved law as its prior."""
+"""Which units: each one's coefficient, with the deconvolved distribution as its prior."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from jaxhq.advice import Check
-from jaxhq.api.arguments import Source, Terms, check_null, or_auto
-from jaxhq.api.preparation import Call, Prepared, prepare
+from jaxhq.api.arguments import Terms, check_null, model_groups, or_auto
+from jaxhq.api.preparation import Call, prepare
 from jaxhq.api.report import facts, report
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import ResamplingLike
-from jaxhq.checks import correlation, each_unit, halves_agree, resolution
-from jaxhq.corrections.laws import fuller_scheme, noise_notes, unit_noise
+from jaxhq.checks import correlation, each_unit, replication, shape
+from jaxhq.corrections.correction import Correction
+from jaxhq.corrections.deconvolution import each_term, fuller_scheme, noise_notes, unit_noise
 from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.panel import Estimates, Panel
 from jaxhq.deconvolution import UnitNoise, fit_distribution
@@ -77,7 +78,7 @@ def shrink(
     null = check_null(null)
     call = Call(
         settings={"estimator": "shrink", "null": null},
-        grouping=Source(model, data, unit, time, weights, min_periods).groups(),
+        grouping=model_groups(model, data, unit, time, weights, min_periods),
         terms=terms,
         design="deterministic",
         draws=draws,
@@ -89,12 +90,11 @@ def shrink(
         float32=False,
         needs_t=True,
     )
-    (prepared,) = prepare(call)
-    job, fits = prepared.job, prepared.job.fits
+    correction, (job,) = prepare(call)
+    fits, passes = job.fits, job.fits.passes
     shrunk = _shrink_terms(job, common=job.scheme.common, serial=job.scheme.serial)
     posteriors = [term.posteriors for term in shrunk]
 
-    passes = shrunk[0].noise.passes
     below = np.concatenate([own.probability_below(null, passes) for own in posteriors])
     p_values = np.array(
         [term.noise.p_values(own - null) for term, own in zip(shrunk, fits.values, strict=True)]
@@ -109,8 +109,7 @@ def shrink(
 
     names, labels = pd.Index(fits.terms, name="term"), fits.units.to_flat_index()
     places = np.tile(np.arange(len(labels)), len(names))
-    notes = [choice.note for choice in prepared.chosen] + job.scheme.allowances()
-    notes += noise_notes(job)
+    notes = [*job.reasons, *job.scheme.allowances(), *noise_notes(job)]
     if job.engine.checkpoint:
         notes.append("Shrinking refits nothing, so it writes no checkpoint.")
     found = Findings(
@@ -125,19 +124,19 @@ def shrink(
             "evidence": pd.DataFrame(evidence),
             **_shape_tables(posteriors),
         },
-        diagnostics=facts(prepared, {"null_share": shares}) | {"null": null},
+        diagnostics=facts(correction, job, {"null_share": shares}) | {"null": null},
         notes=tuple(notes),
         std_error=np.concatenate([own.sds for own in posteriors]),
     )
-    return ShrinkResult(report(found, job.engine, _checks(prepared, shrunk)))
+    return ShrinkResult(report(found, job.engine, _checks(correction, job, shrunk)))
 
 
 def _shrink_terms(job: Job, *, common: bool, serial: bool) -> list[_Term]:
     terms = []
-    for place, values in enumerate(job.fits.values):
+    for place in each_term(job):
         noise = unit_noise(job, place, common=common, serial=serial)
-        law = fit_distribution(values, noise)
-        terms.append(_Term(noise, law.unit_posteriors(), law.converged))
+        fitted = fit_distribution(job.fits.values[place], noise)
+        terms.append(_Term(noise, fitted.unit_posteriors(), fitted.converged))
     return terms
 
 
@@ -153,16 +152,16 @@ def _shape_tables(posteriors: list[UnitPosteriors]) -> dict[str, pd.DataFrame]:
     }
 
 
-def _checks(prepared: Prepared, shrunk: list[_Term]) -> list[Check]:
-    job, converged = prepared.job, [term.converged for term in shrunk]
-    removed, remedy = prepared.correction.noise_removed(job), job.scheme.remedy(block="auto")
+def _checks(correction: Correction, job: Job, shrunk: list[_Term]) -> list[Check]:
+    converged = [term.converged for term in shrunk]
+    removed, remedy = correction.noise_removed(job), job.scheme.remedy(block="auto")
     return [
-        halves_agree.replication(job, removed, corrected=True, remedy=remedy),
+        replication.check(job, removed, corrected=True, remedy=remedy),
         *_dependence_left_out(job, shrunk),
         *each_unit.discoveries_under_shocks(job),
         *each_unit.biased_units(job, removed=True),
         *correlation.with_regressors(job),
-        *resolution.not_converged(job, converged),
+        *shape.not_converged(job, converged),
     ]
 
 
@@ -172,12 +171,12 @@ def _dependence_left_out(job: Job, shrunk: list[_Term]) -> list[Check]:
         return []
     common, serial = fuller.common, fuller.serial
 
-    def spreads(terms: list[_Term]) -> each_unit.Spreads:
-        return each_unit.Spreads(
+    def arrays(terms: list[_Term]) -> each_unit.Shrunk:
+        return each_unit.Shrunk(
             noise=np.array([term.noise.std_errors for term in terms]),
             means=np.array([term.posteriors.means for term in terms]),
             posterior=np.array([term.posteriors.sds for term in terms]),
         )
 
-    other = spreads(_shrink_terms(job, common=common, serial=serial))
-    return [each_unit.left_out(job, spreads(shrunk), other, common=common, serial=serial)]
+    other = arrays(_shrink_terms(job, common=common, serial=serial))
+    return [each_unit.left_out(job, arrays(shrunk), other, common=common, serial=serial)]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 from jax.tree_util import register_dataclass
 
 from jaxhq.engine.run import Engine
@@ -32,23 +33,21 @@ class RankBootstrap:
         task = Task(steps=[step], scratch=32 * len(self.ranking), kept=8 * len(self.levels))
         return engine.run(task, draws).each["rank"][:, 0].astype(int)
 
-    def exact_spread(self, ordered: np.ndarray) -> np.ndarray:
+    def exact_quartile_range(self, ordered: np.ndarray) -> np.ndarray:
         """The interquartile range (K, Q) that endless draws would give; `ordered` is (K, N)."""
-        from scipy.special import betainc
-
         units = ordered.shape[1]
         first, by_value = np.arange(1, units), np.argsort(ordered)
-        spread = np.empty((len(ordered), len(self.levels)))
+        ranges = np.empty((len(ordered), len(self.levels)))
         for q, (level, rank) in enumerate(zip(self.levels, self._at.lower + 1, strict=True)):
             # The chance that a draw picks one of the first so many units.
             if self.exponential:
-                within = betainc(units - first, first, 1 - level)
+                within = scipy.special.betainc(units - first, first, 1 - level)
             else:
-                within = betainc(rank, self.size + 1 - rank, first / units)
-            chances = np.diff(within, prepend=0, append=1)[by_value].cumsum(1)
-            for term, (values, chance) in enumerate(zip(ordered, chances, strict=True)):
-                spread[term, q] = np.ptp(values[by_value[term, chance.searchsorted([0.25, 0.75])]])
-        return spread
+                within = scipy.special.betainc(rank, self.size + 1 - rank, first / units)
+            cdfs = np.diff(within, prepend=0, append=1)[by_value].cumsum(1)
+            for term, (values, cdf) in enumerate(zip(ordered, cdfs, strict=True)):
+                ranges[term, q] = np.ptp(values[by_value[term, cdf.searchsorted([0.25, 0.75])]])
+        return ranges
 
 
 @register_dataclass

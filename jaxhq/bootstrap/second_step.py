@@ -26,7 +26,7 @@ class SecondStep(Protocol):
 def evaluate(job: Job, step: SecondStep, variances: np.ndarray | None = None) -> np.ndarray:
     """The step's results (M, Q) on the sample itself; with halves (3 M, Q)."""
     with job.engine.settings():
-        rows = step(job.fits.stacked()[None], None if variances is None else variances[None])
+        rows = step(job.fits.with_halves()[None], None if variances is None else variances[None])
     return np.asarray(rows[0])
 
 
@@ -49,7 +49,7 @@ def bootstrap(
     refitted = [design for design in job.designs if design == "deterministic" or dependent]
     steps: list[Step] = []
     if "stochastic" in job.designs:
-        steps.append(_DrawUnits(step, None if dependent else fits.stacked(), variances))
+        steps.append(_DrawUnits(step, None if dependent else fits.with_halves(), variances))
     if "deterministic" in job.designs:
         steps.append(_KeepUnits(step, variances))
     copies = 1 if fits.halves is None and variances is None else 3  # of the estimates, in memory
@@ -58,7 +58,7 @@ def bootstrap(
         steps=steps,
         scratch=8 * (2 * copies * fits.values.size + 2 * len(fits.units)) + 4 * kept,
         kept=kept,
-        refitting=fits.refitting if refitted else None,
+        refitting=job.refitting if refitted else None,
     )
     drawn = job.engine.run(task, job.draws).each
     replicates = {design: combine(rows) for design, rows in drawn.items()}
@@ -91,10 +91,3 @@ class _KeepUnits(BatchStep):
     def __call__(self, batch: Batch) -> Output:
         variances = None if self.variances is None else self.variances[None]
         return Output({"deterministic": self.second_step(batch.refitted, variances)})
-
-
-def mean_errors(summands: Callable[[int], np.ndarray], points: int) -> np.ndarray:
-    """Plug-in standard errors (M, Q) of means over units; `summands(q)` is (M, N)."""
-    each_point = (summands(point) for point in range(points))
-    errors = [terms.std(1, ddof=1) / np.sqrt(terms.shape[1]) for terms in each_point]
-    return np.stack(errors, axis=1)

@@ -28,7 +28,7 @@ def bootstrap_quantiles(
     scratch = 8 * units * (2 * terms + 2) + 32 * estimate.size
     kept = 8 * estimate.size if stochastic else 0
     if "deterministic" not in job.designs:
-        sqb = Task(steps=[_Sqb(at)], scratch=scratch, kept=kept, refitting=fits.refitting)
+        sqb = Task(steps=[_Sqb(at)], scratch=scratch, kept=kept, refitting=job.refitting)
         return engine.run(sqb, draws).each
 
     width = _window_width(job, points=estimate.shape[1])
@@ -47,7 +47,7 @@ def bootstrap_quantiles(
             steps=[count, _KeepWindow(known.astype(np.int32), method, width)],
             scratch=scratch + window_bytes,
             kept=kept + window_bytes,
-            refitting=fits.refitting,
+            refitting=job.refitting,
             totals={"below": np.zeros(estimate.shape, np.int64), "draws": np.zeros((), np.int64)},
         )
 

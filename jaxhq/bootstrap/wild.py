@@ -6,16 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from jax.tree_util import register_dataclass
 
-from jaxhq.bootstrap import shared_error
-from jaxhq.bootstrap.job import Job
+from jaxhq.bootstrap.job import Job, shared_shifts
+from jaxhq.dependence.serial import autoregress
 from jaxhq.engine.task import Batch, BatchStep, Output, Refitting, Task
 from jaxhq.kernels import order
 from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.kernels.signs import SignFlips
-from jaxhq.kernels.units import Basis, Null, UnitGroup
+from jaxhq.kernels.units import Basis, Null, UnitBucket
 
 CHUNK = 2**18  # values of the units' directions that are found together
 POOLING_ROUNDS = 10
+# Simulated units for each real one, which keeps the simulation's error well below luck's own.
+COPIES = 30
+LEAST_UNITS, MOST_UNITS = 6_000, 200_000
+MOST_ROWS = 10_000_000
+LEVEL = 0.8  # the quantile of the sizes of t statistics that measures their spread
 
 
 class Hypothesis(NamedTuple):
@@ -40,8 +45,8 @@ def one_shared_coefficient(job: Job) -> Hypothesis:
     """
     fits = job.fits
     scales = np.empty(fits.values.shape)  # the standard errors, were a unit's rows equally noisy
-    for group in _groups(job):
-        scales[:, group.units.place] = np.asarray(group.units.scale).T
+    for bucket in _buckets(job):
+        scales[:, bucket.units.place] = np.asarray(bucket.units.scale).T
     value = np.median(fits.values, axis=1, keepdims=True)
     for _ in range(POOLING_ROUNDS):
         squares = fits.lengths * scales**2 + (fits.values - value) ** 2
@@ -54,10 +59,10 @@ def one_shared_coefficient(job: Job) -> Hypothesis:
 def luck_quantiles(job: Job, null: Hypothesis, at: order.Ranks, widening: np.ndarray) -> np.ndarray:
     """The quantiles (B, M, Q) of the units' t statistics in each draw, times `widening` (M,)."""
     fits, calendar = job.fits, job.fits.sizes["periods"]
-    groups = [_under_null(group, null.value) for group in _groups(job)]
+    buckets = [_under_null(bucket, null.value) for bucket in _buckets(job)]
     pooling = np.zeros((len(fits.terms), calendar))
     if null.weights is not None:
-        pooling += sum(_pooling(group, null.weights, calendar) for group in groups)
+        pooling += sum(_pooling(bucket, null.weights, calendar) for bucket in buckets)
     kernel, kept = SignFlips(calendar=calendar), 8 * len(fits.terms) * len(at.lower)
     error = _time_effects_error(job, null, widening)
     task = Task(
@@ -65,7 +70,7 @@ def luck_quantiles(job: Job, null: Hypothesis, at: order.Ranks, widening: np.nda
         scratch=(16 if error is None else 32) * fits.values.size + 4 * kept,
         kept=kept,
         refitting=Refitting(
-            kernel, groups, job.scheme.block_length, pooling=pooling.astype(job.engine.dtype)
+            kernel, buckets, job.scheme.block_length, pooling=pooling.astype(job.engine.dtype)
         ),
     )
     return np.asarray(job.engine.run(task, job.draws).each["quantiles"] * widening[:, None])
@@ -82,34 +87,34 @@ def _time_effects_error(job: Job, null: Hypothesis, widening: np.ndarray) -> _Sh
     if null.weights is not None:
         moves -= (null.weights * moves).sum(1, keepdims=True)
     moves /= fits.std_errors * widening[:, None]  # it allows for correlation over time already
-    sizes = shared_error.shifts(job.engine, directions, job.draws)
+    sizes = shared_shifts(job.engine, directions, job.draws)
     return _SharedError(sizes.astype(job.engine.dtype), moves.astype(job.engine.dtype))
 
 
-def _groups(job: Job) -> list[UnitGroup]:
-    assert job.fits.refitting is not None
-    return job.fits.refitting.groups
+def _buckets(job: Job) -> list[UnitBucket]:
+    assert job.refitting is not None
+    return job.refitting.buckets
 
 
-def _under_null(group: UnitGroup, value: np.ndarray) -> UnitGroup:
-    """The group as `SignFlips` takes it. A t statistic needs no moving or scaling afterwards."""
-    units = group.units
+def _under_null(bucket: UnitBucket, value: np.ndarray) -> UnitBucket:
+    """The bucket as `SignFlips` takes it. A t statistic needs no moving or scaling afterwards."""
+    units = bucket.units
     precision = 1 / np.asarray(units.scale)
     gap = (units.estimate - value) * precision
     null = Null(gap.astype(units.y.dtype), precision.astype(units.y.dtype))
     units = units._replace(estimate=np.zeros_like(gap), scale=np.ones_like(gap), null=null)
-    return UnitGroup(units, group.shared)
+    return UnitBucket(units, bucket.shared)
 
 
-def _pooling(group: UnitGroup, weights: np.ndarray, calendar: int) -> np.ndarray:
-    """(M, C) each period's part in the group's weighted sum of estimates less the null."""
-    terms, width = len(weights), group.units.y.shape[1]
+def _pooling(bucket: UnitBucket, weights: np.ndarray, calendar: int) -> np.ndarray:
+    """(M, C) each period's part in the bucket's weighted sum of estimates less the null."""
+    terms, width = len(weights), bucket.units.y.shape[1]
     total, size = np.zeros((terms, calendar)), max(1, CHUNK // (terms * width))
-    for start in range(0, group.size, size):
-        some = group.select(slice(start, start + size))
+    for start in range(0, bucket.size, size):
+        some = bucket.select(slice(start, start + size))
         units, basis = some.units, some.regressors
         assert isinstance(basis, Basis) and units.null is not None
-        directions = np.asarray(basis.back @ basis.rows, np.float64)
+        directions = np.asarray(basis.r_inverse @ basis.rows, np.float64)
         residuals = units.y[:, None] + units.null.gap[..., None] * directions
         shares = weights[:, units.place].T / units.null.precision
         parts = np.asarray(shares[..., None] * directions * residuals)  # (n, M, T)
@@ -133,3 +138,44 @@ class _Quantiles(BatchStep):
             sizes = namespace(t).take(self.error.sizes, batch.draws, axis=0, mode="clip")
             t = t + sizes[..., None] * self.error.moves
         return Output({"quantiles": order.pick(order.sort(t), self.at)})
+
+
+def widening_factors(job: Job, persistence: float) -> np.ndarray:
+    """(M,) found by giving the units' own regressors AR(1) errors of this `persistence`.
+
+    It is how much wider t statistics are spread than their wild bootstrap. Signs that change
+    between blocks cut the correlation there, so the draws are too narrow by a share of order
+    1 / block, which a test on many units sees at any block length. No seed changes it.
+    """
+    rows = job.fits.rows
+    if not persistence:
+        return np.ones(len(rows.terms))
+    units, longest = job.dependence.tests.units, int(job.fits.lengths.max())
+    wanted = np.clip(COPIES * len(job.fits.units), LEAST_UNITS, MOST_UNITS)
+    rounds = max(int(min(wanted, MOST_ROWS / longest) / len(units.places)), 1)
+
+    rng, basis = np.random.default_rng(0), units.fit.basis
+    blocks = units.periods // job.scheme.block_length
+    blocks = (blocks - blocks[:, :1]) * units.observed  # each unit counts from its own first
+    weights = np.stack([units.weights(term) for term in rows.terms], axis=1)
+    directions = weights / np.linalg.norm(weights, axis=2, keepdims=True)  # (n, M, T)
+    real, drawn = [], []
+    for _ in range(rounds):
+        errors = autoregress(rng.standard_normal(blocks.shape), persistence) * units.observed
+        t, under_null = _t_statistics(errors[:, None], basis, directions)
+        signs = rng.choice([-1.0, 1.0], (len(blocks), blocks.max() + 1))
+        flipped = under_null * np.take_along_axis(signs, blocks, axis=1)[:, None]
+        real.append(t)
+        drawn.append(_t_statistics(flipped, basis, directions)[0])
+    sizes = np.quantile(np.abs([np.concatenate(real), np.concatenate(drawn)]), LEVEL, axis=1)
+    return np.asarray(sizes[0] / sizes[1])
+
+
+def _t_statistics(
+    y: np.ndarray, basis: np.ndarray, directions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n, M) against zero, and the residuals (n, M, T) under that null, for `y` (n, 1 or M, T)."""
+    residuals = y - (y @ basis.mT) @ basis
+    estimates = (directions * y).sum(2)
+    errors = np.linalg.norm(directions * residuals, axis=2)
+    return estimates / errors.clip(1e-300), residuals + estimates[..., None] * directions

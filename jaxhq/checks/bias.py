@@ -5,17 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhq.advice import BIAS, LEAST_SHARE, LUCK_TEST, Check, Remedy, spell
+from jaxhq.advice import BIAS, LEAST_SHARE, Check, Remedy, command, spell
 from jaxhq.bootstrap.job import Job
-from jaxhq.checks.exposure import BIAS_IF_TWICE, StdErrors, in_std_errors, named
+from jaxhq.checks.yardstick import (
+    BIAS_IF_TWICE,
+    StdErrors,
+    in_std_errors,
+    longer_series,
+    luck_test,
+    named,
+)
 from jaxhq.errors import some
 
-LONGER_SERIES = "Only longer series (min_periods) or fewer terms help."
-OMITTED = (
-    "Beside a trend or common shocks, the cause may as well be something that the model leaves "
-    "out: add a square, time effects or period_mean(). If a regressor does respond to past errors, "
-    'use hq.quantiles with correction="jackknife".'
-)
 LEFT = "The bias that the correction leaves"
 
 
@@ -27,6 +28,18 @@ class Bias(NamedTuple):
     remedy: Remedy | None = None
     subject: str = LEFT
     causes: Sequence[Check] = ()  # which are serious only if the bias is
+
+
+def only_longer_series() -> str:
+    return f"Only {longer_series()} or fewer terms help."
+
+
+def omitted_cause() -> str:
+    return (
+        "Beside a trend or common shocks, the cause may as well be something that the model leaves "
+        "out: add a square, time effects or period_mean(). If a regressor does respond to past "
+        f"errors, use {command('quantiles')} with {spell({'correction': 'jackknife'})}."
+    )
 
 
 def off_centre(job: Job, bias: Bias, std_errors: StdErrors) -> list[Check]:
@@ -60,14 +73,15 @@ def biased_units(
     `shift` (M, Q) is how far the results move when every unit's estimate rises by one. The method
     may have `removed` that part of the bias which can be.
     """
-    if (found := job.unit_bias) is None or not (found.dynamic or found.size.any()):
+    found = job.dependence.bias
+    if not (found.dynamic or found.size.any()):
         return []
     name, cause = bias_name_and_cause(job)
     # A term that no half identifies, such as a dummy, is passed over if a lag can be measured.
     unknown, lags = np.isnan(found.measured), np.isin(job.fits.terms, found.lagged)
     if found.dynamic and (unknown.all() or unknown[lags].any()):
         message = f"{cause}, and too few units can be fitted in halves to measure that."
-        return [Check(name, True, f"{message} {LONGER_SERIES}")]
+        return [Check(name, True, f"{message} {only_longer_series()}")]
     moved = (found.size - found.removable if removed else found.size)[:, None] * shift
     own, both = (
         np.max([in_std_errors(np.abs(size), errors) for errors in std_errors.values()], axis=0)
@@ -78,43 +92,42 @@ def biased_units(
         if removed and found.removable.any():
             return [Check(name, False, f"{cause}. {bias_removed(job)}")]
         return [Check(name, False, f"{cause}; that moves the results by {size}.")]
-    advice = LONGER_SERIES if remedy is None else f"Use {spell(remedy)}."
+    advice = only_longer_series() if remedy is None else f"Use {spell(remedy)}."
     if not found.dynamic and found.doubtful[flagged].all():
-        remedy, advice = None, OMITTED
+        remedy, advice = None, omitted_cause()
     message = f"{cause}, which moves {named(job.fits.terms, flagged)} by {size}. {advice}"
     return [Check(name, True, message, remedy)]
 
 
 def bias_name_and_cause(job: Job) -> tuple[str, str]:
     """Of the check on the units' own bias."""
-    if job.unit_bias is not None and (lagged := job.unit_bias.lagged):
+    if lagged := job.dependence.bias.lagged:
         return (
             "lagged_outcome",
             f"A lagged outcome ({some(lagged)}) biases each unit's own estimates",
         )
-    if job.fits.rows is None:
+    if not job.fits.linear:
         return "unit_bias", "Each unit's first step has a bias of order 1/T"
     return "unit_bias", "The halves of the periods show a bias in each unit's own estimates"
 
 
 def bias_removed(job: Job) -> str:
-    assert job.unit_bias is not None
-    sizes = zip(job.fits.terms, job.unit_bias.removable, strict=True)
+    sizes = zip(job.fits.terms, job.dependence.bias.removable, strict=True)
     return f"It was taken off: {', '.join(f'{term} {size:.2g}' for term, size in sizes if size)}."
 
 
 def signal_share(job: Job, *, needed: bool = True) -> Check:
     """Signal is `needed` where results mean little unless the units differ."""
-    shares, terms = job.noise.share[:, 0], job.fits.terms
+    shares, terms = job.signal.share[:, 0], job.fits.terms
     if needed and (low := shares < LEAST_SHARE).any():
         differ = ", which also tells whether they differ at all"
-        if job.fits.rows is not None and not job.dynamic:
-            differ = f", and whether they differ at all, by {LUCK_TEST}"
+        if job.fits.linear and not job.dynamic:
+            differ = f", and whether they differ at all, by {luck_test()}"
         message = (
             f"The signal share is under {LEAST_SHARE} for {named(terms, low)}: the spread across "
             "units is nearly all noise, and the true coefficients may not differ. The data can "
-            f"still tell their mean, by hq.moments with {spell({'correction': 'auto'})}"
-            f"{differ}. For more, use longer series (min_periods)."
+            f"still tell their mean, by {command('moments')} with {spell({'correction': 'auto'})}"
+            f"{differ}. For more, use {longer_series()}."
         )
         return Check("signal_share", True, message)
     listed = ", ".join(f"{term} {share:.2f}" for term, share in zip(terms, shares, strict=True))

@@ -1,14 +1,22 @@
-"""Checks for noise that is correlated where the resampling takes it as independent."""
+"""Checks on the resampling: noise that is correlated where it is taken as independent, and faults
+of the draws themselves.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxhq.advice import BIAS, Check, Remedy, spell, with_draws
+from jaxhq.advice import BIAS, Check, Remedy, argument, spell, with_draws
 from jaxhq.bootstrap.job import Job
-from jaxhq.bootstrap.scheme_choice import LEAST_PERIODS
-from jaxhq.checks.exposure import MISSED_VARIANCE, StdErrors, in_std_errors, named
-from jaxhq.first_step.dependence import best_block_length
+from jaxhq.checks.yardstick import (
+    MISSED_VARIANCE,
+    StdErrors,
+    in_std_errors,
+    longer_series,
+    named,
+)
+from jaxhq.dependence.measure import FEWEST_PERIODS
+from jaxhq.dependence.residuals import shifts_under_period_means
 
 SIGNIFICANT = 4  # z-statistics
 
@@ -29,12 +37,12 @@ def across_units(
 
     `before_common` is what else must change before common shocks can be allowed for.
     """
-    if job.dependence is None:
+    if not job.dependence.measured:
         return []
-    name, correlation = "correlation_across_units", job.dependence.across
-    moved = np.sqrt(correlation.clip(0)[:, None] * job.noise.variance) * shift
+    name, correlation = "correlation_across_units", job.dependence.scores.across
+    moved = np.sqrt(correlation.clip(0)[:, None] * job.signal.mean_squared_error) * shift
     ratio = np.max([in_std_errors(moved, errors) for errors in std_errors.values()], axis=0)
-    flagged = (ratio**2 > MISSED_VARIANCE) & (job.dependence.across_z > SIGNIFICANT)
+    flagged = (ratio**2 > MISSED_VARIANCE) & (job.dependence.scores.across_z > SIGNIFICANT)
     if job.scheme.common or not flagged.any():
         message = f"Correlation of the noise across units: up to {correlation.max():z.3f}."
         return [Check(name, False, message)]
@@ -48,13 +56,18 @@ def across_units(
 
 def with_regressors(job: Job) -> list[Check]:
     """Common shocks that the regressors follow bias the slopes, which no resampling mends."""
-    rows, dependence = job.fits.rows, job.dependence
-    if rows is None or dependence is None or job.dynamic or not dependence.shared.any():
+    scores = job.dependence.scores
+    if not job.fits.linear or job.dynamic or not scores.shared.any():
         return []
-    z = rows.shifts_under_period_means() / np.sqrt(dependence.understated)
+    record = job.fits.linear_record
+    panel = record.panel.as_given or record.panel
+    if panel.time_effects or panel.period_means or record.terms != panel.terms:
+        return []
+    z = shifts_under_period_means(panel, job.fits.kept)[record.rows.terms]
+    z /= np.sqrt(scores.long_run_factor)
     if not (flagged := np.abs(z) > SIGNIFICANT).any():
         return []
-    outcome, term = rows.panel.outcome, job.fits.terms[np.argmax(np.abs(z))]
+    outcome, term = panel.outcome, job.fits.terms[np.argmax(np.abs(z))]
     message = (
         f"Common shocks seem to be correlated with {named(job.fits.terms, flagged)}, which would "
         f"bias every unit's coefficient. Add period_mean({outcome}) to the formula, and the "
@@ -68,14 +81,14 @@ def over_time(job: Job, before_blocks: Remedy | None, *, allowed_for: bool) -> l
 
     None says that no change would do.
     """
-    if job.dependence is None:
+    if not job.dependence.measured:
         return []
-    name, correlation = "correlation_over_time", job.dependence.serial.clip(max=0.99)
+    name, correlation = "correlation_over_time", job.dependence.scores.serial.clip(max=0.99)
     missed = 2 * correlation / (1 - correlation)
     if "deterministic" not in job.designs:
         # Where only units are drawn, noise matters as far as it makes up their spread.
-        missed *= 1 - job.noise.share[:, 0]
-    flagged = (missed > MISSED_VARIANCE) & (job.dependence.serial_z > SIGNIFICANT)
+        missed *= 1 - job.signal.share[:, 0]
+    flagged = (missed > MISSED_VARIANCE) & (job.dependence.scores.serial_z > SIGNIFICANT)
     if allowed_for or not flagged.any():
         message = f"Correlation of the noise over time: up to {correlation.max():z.2f}."
         return [Check(name, False, message)]
@@ -83,10 +96,10 @@ def over_time(job: Job, before_blocks: Remedy | None, *, allowed_for: bool) -> l
         f"Residuals are correlated over time (up to {correlation[flagged].max():.2f}), so the "
         f"intervals for {named(job.fits.terms, flagged)} are too narrow."
     )
-    periods = float(np.median(job.fits.lengths))
-    if periods < LEAST_PERIODS or before_blocks is None:
-        return [Check(name, True, f"{message} Blocks require longer series (min_periods).")]
-    block = "auto" if best_block_length(job.dependence, periods) > 1 else 2
+    periods = job.fits.typical_length
+    if periods < FEWEST_PERIODS or before_blocks is None:
+        return [Check(name, True, f"{message} Blocks require {longer_series()}.")]
+    block = "auto" if job.dependence.scores.block_length(periods) > 1 else 2
     remedy = with_draws({**job.scheme.remedy(block=block), **before_blocks}, job.draws)
     return [Check(name, True, f"{message} Use {spell(remedy)}.", remedy)]
 
@@ -119,3 +132,30 @@ def dependence_check(job: Job, flagged: np.ndarray, *, common: bool, serial: boo
         f"{named(job.fits.terms, flagged)}. Use {spell(remedy)}."
     )
     return Check(name, True, message, remedy)
+
+
+def singular(job: Job) -> list[Check]:
+    counts = job.engine.singular
+    redrawn, failed = counts["redrawn_resamples"], counts["failed_resamples"]
+    if not redrawn:
+        return []
+    serious = failed > 0.01 * len(job.fits.units) * max(job.draws, 1)
+    message = f"Singular resamples drawn again: {redrawn:,}."
+    if failed:
+        message += f" In {failed:,} fits none would do, and the unit kept its own estimate."
+    if serious:
+        message += (
+            f" That understates the noise: raise {argument('min_periods')}, or use fewer terms."
+        )
+    return [Check("singular_resamples", serious, message)]
+
+
+def short_for_blocks(job: Job) -> list[Check]:
+    short = int((job.fits.lengths < 2 * job.scheme.block_length).sum())
+    if job.scheme.block_length == 1 or not short:
+        return []
+    message = (
+        f"{short:,} units are shorter than two blocks, so their noise is understated. "
+        f"Raise {argument('min_periods')}, or shorten the block."
+    )
+    return [Check("short_for_blocks", short > 0.05 * len(job.fits.units), message)]

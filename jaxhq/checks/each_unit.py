@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhq.advice import Check, spell
+from jaxhq.advice import Check, command, spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.checks import bias
 from jaxhq.checks.correlation import dependence_check
-from jaxhq.checks.exposure import MISSED_VARIANCE, named
+from jaxhq.checks.yardstick import MISSED_VARIANCE, named
 
 # Noise whose variance is understated by this share raises p-values near 0.01 by a third.
 MISSED_NOISE = 0.1
@@ -16,7 +16,7 @@ MISSED_NOISE = 0.1
 MOST_SHARED = 0.35
 
 
-class Spreads(NamedTuple):
+class Shrunk(NamedTuple):
     """Each is (M, N)."""
 
     noise: np.ndarray  # the standard errors of the units' own estimates
@@ -24,7 +24,7 @@ class Spreads(NamedTuple):
     posterior: np.ndarray  # standard deviations
 
 
-def left_out(job: Job, own: Spreads, other: Spreads, *, common: bool, serial: bool) -> Check:
+def left_out(job: Job, own: Shrunk, other: Shrunk, *, common: bool, serial: bool) -> Check:
     """Whether the `other` results, which allow for more dependence, differ from the call's own."""
     errors = ((other.means - own.means) ** 2 + other.posterior**2) / own.posterior**2
     noise = np.median(other.noise / own.noise, axis=1) ** 2
@@ -34,7 +34,7 @@ def left_out(job: Job, own: Spreads, other: Spreads, *, common: bool, serial: bo
 
 def discoveries_under_shocks(job: Job) -> list[Check]:
     """A shock that moves all units together makes many false discoveries at once, or none."""
-    if job.dependence is None or not (shared := job.dependence.shared).any():
+    if not (shared := job.dependence.scores.shared).any():
         return []
     name = "discoveries_under_shocks"
     if not (flagged := shared > MOST_SHARED).any():
@@ -50,15 +50,16 @@ def discoveries_under_shocks(job: Job) -> list[Check]:
 
 def biased_units(job: Job, *, removed: bool) -> list[Check]:
     """The method may have `removed` that part of the units' own bias which can be."""
-    if (found := job.unit_bias) is None or not (found.dynamic or found.size.any()):
+    found = job.dependence.bias
+    if not (found.dynamic or found.size.any()):
         return []
     name, cause = bias.bias_name_and_cause(job)
     if removed and not found.dynamic and not (found.size - found.removable).any():
         return [Check(name, False, f"{cause}. {bias.bias_removed(job)}")]
-    advice = bias.OMITTED
+    advice = bias.omitted_cause()
     if found.dynamic or not found.doubtful[found.size != 0].all():
         better = {"correction": "jackknife" if found.dynamic else "auto"}
-        advice = f"Use hq.quantiles with {spell(better)}."
+        advice = f"Use {command('quantiles')} with {spell(better)}."
     return [
         Check(
             name,

@@ -1,8 +1,10 @@
 """Checks on the assumptions of coefficients by rank and of fixed-effects quantile regression."""
 
 import numpy as np
+import scipy
 
-from jaxhq.advice import Check, Remedy, spell
+from jaxhq.advice import Check, Remedy, command, spell
+from jaxhq.checks.yardstick import longer_series
 from jaxhq.errors import some
 
 UNITS_A_PERIOD = 4  # beyond which the bias of fixed effects matters
@@ -11,21 +13,21 @@ MOST_TIED = 0.05  # of the rows
 
 def reordering(fitted: np.ndarray, std_errors: np.ndarray) -> Check:
     """From the units' sorted fitted outcomes (N,), whose errors are NaN for an exact fit."""
-    from scipy.special import ndtr
-
     apart = np.hypot(std_errors[1:], std_errors[:-1])
     known = np.isfinite(apart)
     if not known.any():
         message = "With exact fits, noise that reorders the units cannot be seen."
         return Check("reordering", False, message)
     gaps, apart = np.diff(fitted)[known], apart[known]
-    swapped = np.mean(np.where(apart > 0, ndtr(-gaps / np.where(apart > 0, apart, 1)), 0))
+    swapped = np.mean(
+        np.where(apart > 0, scipy.special.ndtr(-gaps / np.where(apart > 0, apart, 1)), 0)
+    )
     message = f"Noise may have swapped about {swapped:.0%} of the pairs of neighbouring units."
     if swapped <= 0.1:
         return Check("reordering", False, message)
     message += (
         " The method assumes that it reorders none, so its intervals and confidence sets "
-        "cover less than they say. Use longer series (min_periods), or hq.quantiles."
+        f"cover less than they say. Use {longer_series()}, or {command('quantiles')}."
     )
     return Check("reordering", True, message)
 
@@ -49,7 +51,7 @@ def tied_outcomes(shares: np.ndarray, levels: np.ndarray) -> list[Check]:
         f"At tau {some(levels[flagged].tolist())}, up to {shares.max():.0%} of the outcomes are "
         "tied at the fitted quantile, as in a mass of zeros or of counts. The slopes there stick "
         "at one value, and their intervals and p-values mean nothing. Choose a tau outside the "
-        "ties, or model the chance of that outcome with hq.quantiles."
+        f"ties, or model the chance of that outcome with {command('quantiles')}."
     )
     return [Check("tied_outcomes", True, message)]
 
@@ -65,6 +67,6 @@ def left_by_jackknife(units: int, periods: float, levels: np.ndarray) -> Check:
     message = (
         f"A typical unit has {beyond:.3g} rows beyond the outermost tau, so at N = {units:,} the "
         "bias that the jackknife leaves can exceed a standard error. Choose a tau nearer to the "
-        "centre, or use longer series (min_periods)."
+        f"centre, or use {longer_series()}."
     )
     return Check("bias", True, message)

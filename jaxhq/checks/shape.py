@@ -1,22 +1,30 @@
-"""Checks that the units are many enough, and spread smoothly enough, where results are asked."""
+"""Checks on the distribution's shape: that the units are many and smooth enough where results are
+asked, that deconvolution can tell the shape, and that some distribution could have the results.
+"""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxhq.advice import Check, either
+from jaxhq.advice import Check, Remedy, argument, either, spell
 from jaxhq.bootstrap.job import Job
+from jaxhq.checks.replication import nothing_lasts
+from jaxhq.checks.yardstick import Places, StdErrors, longer_series, luck_test, named
+from jaxhq.statistics.mean_and_variance import VARIANCE
 
 
-def units_beyond(beyond: float, argument: str) -> Check:
-    """`beyond` is the least number of units on the far side of a point of `argument`."""
+def units_beyond(beyond: float, name: str) -> Check:
+    """`beyond` is the least number of units on the far side of a point of the argument `name`."""
+    quoted = argument(name, "`{}`")
     if beyond < 3 - 1e-9:
         message = (
-            f"Fewer than 3 units lie beyond the outermost `{argument}`, too few for an interval "
-            f"there. Choose `{argument}` nearer to the centre."
+            f"Fewer than 3 units lie beyond the outermost {quoted}, too few for an interval "
+            f"there. Choose {quoted} nearer to the centre."
         )
         return Check("units_beyond", True, message)
-    return Check("units_beyond", False, f"Units beyond the outermost `{argument}`: {beyond:,.0f}.")
+    return Check("units_beyond", False, f"Units beyond the outermost {quoted}: {beyond:,.0f}.")
 
 
 def units_beyond_tau(units: int, levels: np.ndarray) -> Check:
@@ -49,7 +57,7 @@ def gaps_or_bunching(job: Job, levels: np.ndarray) -> Check:
 
 def _irregular(job: Job, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where (M, Q) the estimates have a gap, and where they bunch, from the spacings nearby."""
-    ordered, noise, units = job.fits.ordered, job.noise, len(job.fits.units)
+    ordered, signal, units = job.fits.ordered, job.signal, len(job.fits.units)
     reach = max(10, math.isqrt(units) // 2)  # spacings to either side of a quantile
     ranks = np.round(levels * units - 0.5).astype(int)[:, None]
     places = (ranks - reach).clip(0, units - 1 - 2 * reach) + np.arange(2 * reach)  # (Q, W)
@@ -59,10 +67,112 @@ def _irregular(job: Job, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     near = np.abs(places + 0.5 - ranks) <= 1 + np.sqrt(units * levels * (1 - levels))[:, None]
     widest = np.where(near & (places >= 5) & (places < units - 6), spacings, 0).max(2)
     spacings.sort()
-    tied = spacings[..., 3 * reach // 2] <= 1e-12 * noise.spread
+    tied = spacings[..., 3 * reach // 2] <= 1e-12 * signal.sd
     gap = (widest > 25 * spacings[..., reach]) & (widest > spacings.sum(2) / 2) & ~tied
 
     slope = spacings.mean(2) * units  # one over the density
     dense = 3 * slope < 2 * np.diff(ordered[:, [units // 4, 3 * units // 4]])
-    blurred_by_noise = slope < 10 * np.sqrt(noise.variance)
+    blurred_by_noise = slope < 10 * np.sqrt(signal.mean_squared_error)
     return gap, tied | (dense & blurred_by_noise)
+
+
+MOST_TERMS_TOLD = 3
+
+
+class TermFindings(NamedTuple):
+    """Of one term."""
+
+    converged: bool
+    misfits: bool  # whether the estimates reject the fitted distribution and noise
+    # These are found only where some result is unresolved.
+    mean: float = np.nan
+    mean_error: float = np.nan
+    units_differ: bool = False
+
+
+class Resolution(NamedTuple):
+    unresolved: np.ndarray  # (M, Q)
+    findings: Sequence[TermFindings]  # (M,)
+
+
+def unresolved(job: Job, found: Resolution, judged: np.ndarray, places: Places) -> Check:
+    """`judged` (M, Q) marks the results that the user asked for."""
+    name, flags = "unresolved_law", found.unresolved & judged
+    passing = nothing_lasts(job)  # of which the check `replication` warns
+    if not (flags := flags & ~passing[:, None]).any():
+        if passing.any():
+            return Check(
+                name, False, "With no lasting spread, the distribution has no clear shape."
+            )
+        return Check(name, False, "No sign that the noise hides the distribution's shape.")
+    told = np.flatnonzero(flags.any(1))[:MOST_TERMS_TOLD]
+    known = " ".join(_still_known(job.fits.terms[term], found.findings[term]) for term in told)
+    lengths, shorter = job.fits.lengths, ""
+    if lengths.min() < np.median(lengths) / 2:
+        shorter = f"Leaving out the shortest units may help ({argument('min_periods')}). "
+    cause = "quite different ones fit them as well"
+    if any(found.findings[term].misfits for term in told):
+        cause = "no smooth one fits them, as where many units are alike or outcomes are rare events"
+    message = (
+        f"The data cannot resolve the distribution of the true coefficients "
+        f"{places.describe(flags)}: {cause}, so those intervals may miss, and no other "
+        f"correction does better. {shorter}What the data do tell: {known}"
+    )
+    can_test = job.fits.linear and not job.dynamic
+    if can_test and not all(found.findings[term].units_differ for term in told):
+        message += f" To test whether they differ, use {luck_test()}."
+    return Check(name, True, message)
+
+
+def not_converged(job: Job, converged: Sequence[bool]) -> list[Check]:
+    """By term. It is mentioned only where it occurs."""
+    if not (failed := ~np.array(converged)).any():
+        return []
+    message = (
+        f"Deconvolution did not converge for {named(job.fits.terms, failed)}. "
+        f"Look at its plot, and leave out units with very few periods ({argument('min_periods')})."
+    )
+    return [Check("law_not_converged", True, message)]
+
+
+def _still_known(term: str, found: TermFindings) -> str:
+    verdict = "the units differ" if found.units_differ else "the units may not differ at all"
+    mean = f"{found.mean:.3g} (standard error {found.mean_error:.2g})"
+    return f"For {term!r} the mean is {mean}, and {verdict}."
+
+
+def falling_curve(
+    estimate: np.ndarray, std_errors: StdErrors, places: Places, remedy: Remedy | None
+) -> list[Check]:
+    """A fall of less than a standard error is the estimate's own noise, and only gets a note."""
+    fall = np.maximum.accumulate(estimate, axis=1) - estimate
+    if not (falls := fall > 1e-12 * np.abs(estimate)).any():
+        return []
+    name, errors = "falling_curve", np.min(list(std_errors.values()), axis=0)
+    if not (flagged := falls & (fall > errors)).any():
+        message = (
+            f"The corrected curve falls {places.describe(falls)}, by less than a standard error. "
+            f"To sort it, use {spell({'rearrange': True})}."
+        )
+        return [Check(name, False, message)]
+    message = (
+        f"The corrected curve falls {places.describe(flagged)}, which no true curve does, so the "
+        f"correction has failed. {_advice(remedy)}"
+    )
+    return [Check(name, True, message, remedy)]
+
+
+def negative_variance(moments: np.ndarray, places: Places, remedy: Remedy | None) -> list[Check]:
+    """`moments` (M, 2) are each term's mean and variance."""
+    if not (negative := moments[:, VARIANCE] < 0).any():
+        return []
+    message = (
+        f"The corrected variance of {named(places.terms, negative)} is below zero: the correction "
+        "took off more than the estimates' whole spread. Either it overcorrects, or the units "
+        f"hardly differ. The mean stands. {_advice(remedy)}"
+    )
+    return [Check("negative_variance", True, message, remedy)]
+
+
+def _advice(remedy: Remedy | None) -> str:
+    return f"Use {longer_series()}." if remedy is None else f"Use {spell(remedy)}."

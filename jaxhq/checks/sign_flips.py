@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhq import tuning
-from jaxhq.advice import BIAS, Check, spell
+from jaxhq.advice import BIAS, Check, command, spell
 from jaxhq.bootstrap.job import Job
-from jaxhq.bootstrap.scheme_choice import LEAST_PERIODS
-from jaxhq.checks import halves_agree
-from jaxhq.checks.exposure import in_std_errors, named
-from jaxhq.first_step.residual_moments import mean_skewness
+from jaxhq.checks import replication
+from jaxhq.checks.yardstick import in_std_errors, longer_series, named
+from jaxhq.dependence.measure import FEWEST_PERIODS
+from jaxhq.dependence.scores import mean_skewness
 
 FEWEST_BLOCKS = 7  # with fewer, a two-sided p-value cannot fall below 0.03
 
@@ -20,7 +20,7 @@ class Luck(NamedTuple):
     """Where luck alone puts the quantiles (M, Q) of the t statistics."""
 
     mean: np.ndarray
-    spread: np.ndarray
+    sd: np.ndarray
 
 
 def over_time(job: Job, luck: Luck, persistence: float, stretch: np.ndarray) -> Check:
@@ -35,12 +35,12 @@ def over_time(job: Job, luck: Luck, persistence: float, stretch: np.ndarray) -> 
         factors = ", ".join(f"{t} {s:.2f}" for t, s in zip(job.fits.terms, stretch, strict=True))
         message = f"{cause}. To make up for what the blocks miss, the draws are widened: {factors}."
         return Check(name, False, message)
-    missed = in_std_errors(np.abs((stretch[:, None] - 1) * luck.mean), luck.spread)
+    missed = in_std_errors(np.abs((stretch[:, None] - 1) * luck.mean), luck.sd)
     if not (flagged := missed > BIAS).any():
         return Check(name, False, f"{cause}, which changes little.")
     message = f"{cause}, so the p-values for {named(job.fits.terms, flagged)} are too small."
-    if np.median(job.fits.lengths) < LEAST_PERIODS:
-        return Check(name, True, f"{message} Blocks require longer series (min_periods).")
+    if job.fits.typical_length < FEWEST_PERIODS:
+        return Check(name, True, f"{message} Blocks require {longer_series()}.")
     remedy = {"resampling": {"block": "auto"}}
     return Check(name, True, f"{message} Use {spell(remedy)}.", remedy)
 
@@ -51,32 +51,32 @@ def skewed_errors(job: Job, luck: Luck) -> Check:
     Flipped signs are symmetric, so the draws miss that, and many units make it significant.
     """
     moved = np.abs(mean_skewness(job.fits))[:, None] * (2 * luck.mean.clip(-3, 3) ** 2 + 1) / 6
-    missed = in_std_errors(moved, luck.spread)
+    missed = in_std_errors(moved, luck.sd)
     if not (flagged := missed > BIAS).any():
         return Check("skewed_errors", False, "The errors are symmetric enough for this many units.")
     message = (
         f"The errors are skewed, which moves the t statistics of {named(job.fits.terms, flagged)} "
         f"by up to about {missed.max():.1f} times luck's own spread. So a gap of that size is no "
         "evidence. Use an outcome with symmetric errors, such as a log, or ask whether the units "
-        f"differ by hq.moments with {spell({'correction': 'auto'})}."
+        f"differ by {command('moments')} with {spell({'correction': 'auto'})}."
     )
     return Check("skewed_errors", True, message)
 
 
-def replication(
+def shocks_that_last(
     job: Job, estimate: np.ndarray, replicates: np.ndarray, persistence: float
 ) -> Check:
     """It is serious where the t statistics' quantiles (M, Q) are spread wider than luck's
     (B, M, Q), by more noise than the draws allow for with this `persistence`.
     """
-    message = halves_agree.described(job, np.zeros(len(estimate)))
+    message = replication.described(job, np.zeros(len(estimate)))
     wider = np.ptp(estimate, axis=1) > np.quantile(np.ptp(replicates, axis=2), 0.95, axis=0)
     allowed = max((1 + persistence) / (1 - persistence), 1) if job.scheme.serial else 1
-    noisier = [found.z(allowed) > tuning.SIGNIFICANT for found in job.replication]
-    if not (wider & noisier & halves_agree.nothing_lasts(job)).any():
-        return Check(halves_agree.NAME, False, message)
+    noisier = [found.z(allowed) > tuning.SIGNIFICANT for found in job.dependence.replication]
+    if not (wider & noisier & replication.nothing_lasts(job)).any():
+        return Check(replication.NAME, False, message)
     doubt = "So shocks that last, and not the units' own coefficients, may spread the t statistics."
-    return Check(halves_agree.NAME, True, f"{message} {doubt} {halves_agree.MEAN_STANDS}")
+    return Check(replication.NAME, True, f"{message} {doubt} {replication.MEAN_STANDS}")
 
 
 def few_blocks(job: Job) -> list[Check]:
@@ -89,7 +89,9 @@ def few_blocks(job: Job) -> list[Check]:
         "whatever the units' coefficients."
     )
     if (shorter := job.fits.sizes["periods"] // FEWEST_BLOCKS) < 1:
-        cure = f"With so few periods, use hq.moments with {spell({'correction': 'auto'})}."
+        cure = (
+            f"With so few periods, use {command('moments')} with {spell({'correction': 'auto'})}."
+        )
         return [Check("few_blocks", True, f"{message} {cure}")]
     remedy = {"resampling": {"block": shorter}}
     return [Check("few_blocks", True, f"{message} Use {spell(remedy)}.", remedy)]

@@ -185,7 +185,7 @@ checkpoint = click.option(
 bootstrap = together(
     click.option("--draws", type=int, help="Bootstrap draws. [default: 999]"),
     click.option("--seed", type=int, help="The seed of the draws. [default: 0]"),
-    click.option("--memory", metavar="SIZE", help="The bootstrap's working memory, such as 2GB."),
+    click.option("--memory", metavar="SIZE", help="The working memory, such as 2GB."),
     click.option(
         "--dtype",
         type=click.Choice(["float32", "float64"]),

@@ -1,8 +1,12 @@
 """The analytic correction of Jochmans and Weidner (2024).
 
 To first order, noise of variance v adds the derivative of v f / 2 to the CDF, where f is the
-density. That term is estimated with a kernel and taken off. A quantile is then read at a level
-that is shifted by as much, and a variance loses the mean of v.
+density. With a normal kernel φ of bandwidth h, and u_i = (θ_i - x) / h, that is estimated by
+
+    b(x) = Σ_i v_i u_i φ(u_i) / (2 h² N).
+
+The corrected CDF is F̂(x) - b(x), the corrected quantile is the plain one at the level τ + b(q̂),
+and the corrected variance is the plain one less the mean of v.
 """
 
 from dataclasses import dataclass, replace
@@ -13,20 +17,26 @@ from jax.tree_util import register_dataclass
 from jaxhq.advice import spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import check_plug_in
-from jaxhq.bootstrap.second_step import SecondStep, bootstrap, evaluate, mean_errors
+from jaxhq.bootstrap.second_step import SecondStep, bootstrap, evaluate
 from jaxhq.checks.bias import Bias
-from jaxhq.corrections import remedies
-from jaxhq.corrections.correction import Corrected, Correction, Request
-from jaxhq.corrections.laws import forecasts
+from jaxhq.corrections.correction import (
+    DECONVOLUTION,
+    JACKKNIFE,
+    Corrected,
+    Correction,
+    Request,
+    any_remedy,
+    bias_with,
+)
+from jaxhq.corrections.deconvolution import forecasts
 from jaxhq.errors import InputError
-from jaxhq.first_step.choice import BIASED_STEPS
 from jaxhq.kernels import order, smoothing
 from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.kernels.backend import Backend
 from jaxhq.statistics.cdf import Cdf
 from jaxhq.statistics.mean_and_variance import MEAN, MeanAndVariance
 from jaxhq.statistics.quantile_curve import QuantileCurve
-from jaxhq.statistics.statistic import Statistic
+from jaxhq.statistics.statistic import Statistic, errors_of_means
 
 
 class Analytic(Correction):
@@ -35,10 +45,10 @@ class Analytic(Correction):
     supports_blocks = False
 
     def designs(self, request: Request) -> tuple[str, ...]:
-        better = spell(remedies.JACKKNIFE)
-        if request.first_step == "ols":
-            better = f"{spell(remedies.DECONVOLUTION)}, or with raw data the jackknife"
-        if request.first_step in BIASED_STEPS or request.resampling.block != 1:
+        better = spell(JACKKNIFE)
+        if request.first_step.linear:
+            better = f"{spell(DECONVOLUTION)}, or with raw data the jackknife"
+        if request.first_step.biased or request.resampling.block != 1:
             raise InputError(
                 "The analytic correction needs unbiased unit estimates with valid standard errors, "
                 f'which rules out "sd", "autocorrelation" and blocks. Use {better}.'
@@ -61,26 +71,26 @@ class Analytic(Correction):
 
 def _variances(job: Job) -> np.ndarray:
     """(M, N) of the noise that spreads the units. A shock that moves all together does not."""
-    variances: np.ndarray = job.fits.std_errors**2
-    if not job.scheme.common or job.dependence is None or not job.dependence.shared.any():
+    variances = job.fits.std_errors**2
+    if not job.scheme.common or not job.dependence.scores.shared.any():
         return variances
-    shared = job.dependence.shared[:, None]
-    if job.fits.rows is None:
-        return np.asarray(variances * (1 - shared))
+    shared = job.dependence.scores.shared[:, None]
+    if not job.fits.linear:
+        return variances * (1 - shared)
     return np.where(shared > 0, job.fits.rows.unshared_variances(), variances)
 
 
 def _quantiles(job: Job, curve: QuantileCurve, variances: np.ndarray) -> Corrected:
-    bandwidth, plain = _bandwidths(job, variances), curve.plain(job)
+    bandwidth, plain = _bandwidths(job, variances), curve.of_sorted(job.fits.ordered)
     corrected = _run(job, _AtShiftedLevel(curve, bandwidth[:, 0], job.engine.backend), variances)
     if not job.draws:
-        influence, slope = curve.influence(job), curve.slope(job)
+        influence, sparsity = curve.influence(job.fits.values), curve.sparsity(job.fits.ordered)
 
         def summands(q: int) -> np.ndarray:
             added = smoothing.bias_terms(job.fits.values, variances, plain[:, [q]], bandwidth)
-            return np.asarray(influence(q) - added * slope[:, [q]])
+            return influence(q) - added * sparsity[:, [q]]
 
-        errors = mean_errors(summands, len(curve.levels))
+        errors = errors_of_means(summands, len(curve.levels))
         corrected = replace(corrected, std_errors={"stochastic": errors})
 
     left = np.empty_like(plain)
@@ -97,13 +107,13 @@ def _cdf(job: Job, cdf: Cdf, variances: np.ndarray) -> Corrected:
     bandwidth = _bandwidths(job, variances)
     corrected = _run(job, _LessKernelBias(cdf, bandwidth[:, 0], job.engine.backend), variances)
     if not job.scheme.dependent:
-        influence = cdf.influence(job)
+        influence = cdf.influence(job.fits.values)
 
         def summands(q: int) -> np.ndarray:
             added = smoothing.bias_terms(job.fits.values, variances, cdf.points[:, [q]], bandwidth)
-            return np.asarray(influence(q) - added)
+            return influence(q) - added
 
-        errors = mean_errors(summands, cdf.points.shape[1])
+        errors = errors_of_means(summands, cdf.points.shape[1])
         corrected = replace(corrected, std_errors={"stochastic": errors})
 
     left = np.empty_like(cdf.points)
@@ -117,8 +127,8 @@ def _moments(job: Job, moments: MeanAndVariance, variances: np.ndarray) -> Corre
     corrected = _run(job, _LessMeanVariance(), variances)
     if job.draws:
         return corrected
-    influence = moments.influence(job)
-    errors = mean_errors(lambda q: influence(q) if q == MEAN else influence(q) - variances, 2)
+    influence = moments.influence(job.fits.values)
+    errors = errors_of_means(lambda q: influence(q) if q == MEAN else influence(q) - variances, 2)
     return replace(corrected, std_errors={"stochastic": errors})
 
 
@@ -134,12 +144,12 @@ def _run(job: Job, step: SecondStep, variances: np.ndarray) -> Corrected:
 
 def _bandwidths(job: Job, variances: np.ndarray) -> np.ndarray:
     """(M, 1)"""
-    terms = zip(job.fits.values, variances, job.noise.spread[:, 0], strict=True)
+    terms = zip(job.fits.values, variances, job.signal.sd[:, 0], strict=True)
     return np.array([[smoothing.cross_validated_bandwidth(*term)] for term in terms])
 
 
 def _bias(job: Job, left: np.ndarray) -> Bias:
-    return remedies.bias_with(remedies.either(job), left)
+    return bias_with(any_remedy(job), left)
 
 
 @register_dataclass
@@ -180,8 +190,7 @@ class _LessMeanVariance:
     def __call__(self, values: AnyArray, variances: AnyArray | None) -> AnyArray:
         assert variances is not None
         variance = values.var(-1, ddof=1) - variances.mean(-1)
-        both: AnyArray = namespace(values).stack([values.mean(-1), variance], axis=-1)
-        return both
+        return namespace(values).stack([values.mean(-1), variance], axis=-1)
 
 
 CORRECTION = Analytic()

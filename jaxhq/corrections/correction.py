@@ -1,21 +1,24 @@
-"""What a correction is asked, and what it gives back."""
+"""What a correction is asked, what it gives back, and which to turn to when one leaves a bias."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxhq.advice import Check
-from jaxhq.bootstrap import shared_error
-from jaxhq.bootstrap.job import Job
+from jaxhq.advice import Check, Remedy, either, spell, with_draws
+from jaxhq.bootstrap.job import Job, shared_shifts, with_shared_error
 from jaxhq.bootstrap.resampling import Resampling, check_plug_in
-from jaxhq.checks.bias import Bias
+from jaxhq.checks.bias import LEFT, Bias, only_longer_series
 from jaxhq.checks.correlation import Alternative
-from jaxhq.checks.resolution import Resolution
+from jaxhq.checks.shape import Resolution
+from jaxhq.corrections import AUTO, NAMES
 from jaxhq.deconvolution import Deconvolved
-from jaxhq.errors import InputError
+from jaxhq.errors import InputError, check_choice
+from jaxhq.first_step.step import FirstStep
 from jaxhq.statistics.statistic import Statistic
 
 
@@ -26,7 +29,7 @@ class Request(NamedTuple):
     designs_stated: bool  # False where the user left the designs to the package
     draws: int
     raw_data: bool  # False for `hq.Estimates`
-    first_step: str  # its name
+    first_step: FirstStep
     resampling: Resampling
 
     def stochastic_only(self, subject: str, cure: str) -> tuple[str, ...]:
@@ -54,7 +57,7 @@ class Corrected:
     notes: Sequence[str] = ()  # for the summary
     checks: Sequence[Check] = ()  # the correction's own
     facts: Mapping[str, np.ndarray] = field(default_factory=dict)  # (M,) each, for the diagnostics
-    # The rest are for a correction that estimates the coefficients' whole law.
+    # The rest are for a correction that estimates the coefficients' whole distribution.
     density: np.ndarray | None = None  # (M, 2, P) points, and the density at each
     answers: Sequence[Deconvolved] = ()  # (M,)
     resolution: Resolution | None = None
@@ -72,7 +75,10 @@ class Correction(ABC):
         """The designs to report. It refuses a request that the correction does not support."""
         check_plug_in(request.resampling, request.draws)
         if request.draws and not request.raw_data:
-            return request.stochastic_only("A bootstrap of hq.Estimates", "draws=0, or raw data")
+            return request.stochastic_only(
+                f"A bootstrap of {either('hq.Estimates', '--estimates')}",
+                f"{spell({'draws': 0})}, or raw data",
+            )
         return request.designs
 
     def accepts(self, request: Request) -> bool:
@@ -91,16 +97,57 @@ class Correction(ABC):
         return np.ones(len(job.fits.terms))
 
     def with_time_effects(self, job: Job, statistic: Statistic, corrected: Corrected) -> Corrected:
-        """Add the error in the job's time effects, as it moves the plain statistic."""
-        moves = np.stack([statistic.moves(job, term) for term in range(len(job.fits.terms))])
-        shifts = shared_error.shifts(job.engine, moves, job.draws)
+        """Add the error in any time effects, as it moves the plain statistic."""
+        if (effects := job.fits.time_effects) is None:
+            return corrected
+        moves = np.stack(
+            [
+                statistic.moves(term, values, job.signal, partial(effects.moves, term))
+                for term, values in enumerate(job.fits.values)
+            ]
+        )
+        shifts = shared_shifts(job.engine, moves, job.draws)
         errors = corrected.std_errors.items()
         return replace(
             corrected,
             replicates={design: rows + shifts for design, rows in corrected.replicates.items()},
-            std_errors={design: shared_error.widened(own, moves) for design, own in errors},
+            std_errors={design: with_shared_error(own, moves) for design, own in errors},
         )
 
     def joined(self, jobs: list[Job], groups: list[Corrected], of_periods: bool) -> list[Corrected]:
         """The results of several groups, with joint replicates. The engine's draws are already."""
         return groups
+
+
+def correction_named(name: str | None) -> Correction | None:
+    """None where the choice is left to the data."""
+    check_choice("correction", name, (None, AUTO, *NAMES))
+    if name == AUTO:
+        return None
+    return import_module(f"jaxhq.corrections.{name or 'none'}").CORRECTION
+
+
+# No chain of advice is a circle. Unbiased unit estimates lead to deconvolution, and stop there.
+# Estimates that may be biased lead to the jackknife, and stop there.
+DECONVOLUTION: Remedy = {"correction": "deconvolution"}
+JACKKNIFE: Remedy = {"correction": "jackknife"}
+
+
+def to_jackknife(job: Job) -> Remedy | None:
+    """Where the units may be biased, and their halves can be fitted."""
+    if not (job.dynamic and job.dependence.bias.halves_fit):
+        return None
+    return with_draws(JACKKNIFE, job.draws)
+
+
+def to_deconvolution(job: Job) -> Remedy | None:
+    return None if job.dynamic else DECONVOLUTION
+
+
+def any_remedy(job: Job) -> Remedy | None:
+    return to_deconvolution(job) or to_jackknife(job)
+
+
+def bias_with(remedy: Remedy | None, size: np.ndarray, subject: str = LEFT) -> Bias:
+    advice = only_longer_series() if remedy is None else f"Use {spell(remedy)}."
+    return Bias(size, advice, remedy, subject)

@@ -1,25 +1,39 @@
-"""Deconvolution: statistics of the law that best explains the estimates, given their noise.
+"""Deconvolution: statistics of the distribution that best explains the noisy estimates.
 
 It refits nothing. Its standard errors come from the fitted model, and its replicates, which
-serve uniform bands, are normal draws with the model's covariance. See `jaxhq.deconvolution`.
+serve uniform bands, are normal draws with the model's covariance. The method is in
+`jaxhq.deconvolution`; this file gives it a job's noise, for `hq.shrink` and the checks too.
 """
 
 import zlib
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxhq import tuning
 from jaxhq.advice import spell
 from jaxhq.bootstrap.job import Job
-from jaxhq.checks import correlation, resolution
-from jaxhq.corrections import remedies
-from jaxhq.corrections.correction import Corrected, Correction, Request
-from jaxhq.corrections.laws import fuller_scheme, noise_notes, unit_noise
-from jaxhq.deconvolution import Deconvolved, FittedDistribution, fit_distribution
+from jaxhq.bootstrap.resampling import Scheme
+from jaxhq.checks import correlation, shape
+from jaxhq.corrections.correction import (
+    JACKKNIFE,
+    Corrected,
+    Correction,
+    Request,
+)
+from jaxhq.deconvolution import (
+    Deconvolved,
+    FittedDistribution,
+    UnitNoise,
+    fit_distribution,
+    given_noise,
+    measured_noise,
+)
 from jaxhq.deconvolution.curves import joint_deviations
+from jaxhq.deconvolution.forecast import Forecast
 from jaxhq.errors import InputError
-from jaxhq.first_step.choice import BIASED_STEPS
 from jaxhq.limits import require_memory
 from jaxhq.statistics.mean_and_variance import MEAN, VARIANCE
 from jaxhq.statistics.statistic import Statistic
@@ -28,11 +42,11 @@ DENSITY_POINTS = 201
 
 
 class _Term(NamedTuple):
-    """What is kept of one term's law."""
+    """What is kept of one term's distribution."""
 
     answer: Deconvolved
     density: np.ndarray  # (2, P) points, and the density at each
-    findings: resolution.LawFindings
+    findings: shape.TermFindings
 
 
 class Deconvolution(Correction):
@@ -40,20 +54,20 @@ class Deconvolution(Correction):
     draws_periods = False
 
     def designs(self, request: Request) -> tuple[str, ...]:
-        cure = f"Use {spell(remedies.JACKKNIFE)}."
-        if request.first_step in BIASED_STEPS:
+        cure = f"Use {spell(JACKKNIFE)}."
+        if request.first_step.biased:
             raise InputError(
-                f'Deconvolution requires unbiased unit estimates, and "{request.first_step}" is '
-                f"biased. {cure}"
+                f"Deconvolution requires unbiased unit estimates, and "
+                f'"{request.first_step.name}" is biased. {cure}'
             )
-        if request.first_step != "ols" and request.resampling.common:
+        if not request.first_step.linear and request.resampling.common:
             raise InputError(
                 f"Deconvolution allows for common shocks with least squares only. {cure}"
             )
         return request.designs
 
     def correct(self, job: Job, statistic: Statistic) -> Corrected:
-        terms = [_deconvolve(job, statistic, term) for term in range(len(job.fits.terms))]
+        terms = [_deconvolve(job, statistic, term) for term in each_term(job)]
         answers = [term.answer for term in terms]
         estimate = np.stack([answer.estimate for answer in answers])
         unresolved = [np.any([a.unresolved[d] for d in job.designs], axis=0) for a in answers]
@@ -63,7 +77,7 @@ class Deconvolution(Correction):
             "smooth. These intervals rest on simulation.",
             *noise_notes(job),
         ]
-        if job.engine.checkpoint and job.fits.rows is not None:
+        if job.engine.checkpoint and job.fits.linear:
             notes.append("Deconvolution refits nothing, so it writes no checkpoint.")
         return Corrected(
             estimate=estimate,
@@ -73,20 +87,20 @@ class Deconvolution(Correction):
             freedom={d: np.stack([a.freedom[d] for a in answers]) for d in job.designs},
             interval="normal",
             notes=notes,
-            checks=resolution.not_converged(job, [f.converged for f in findings]),
+            checks=shape.not_converged(job, [f.converged for f in findings]),
             density=np.stack([term.density for term in terms]),
             answers=answers,
-            resolution=resolution.Resolution(np.stack(unresolved), findings),
+            resolution=shape.Resolution(np.stack(unresolved), findings),
             with_dependence=_with_dependence(job, statistic),
         )
 
     def noise_removed(self, job: Job) -> np.ndarray:
-        if job.scheme.serial and job.fits.rows is not None:
-            return np.array([found.factor for found in job.replication])
+        if job.scheme.serial and job.fits.linear:
+            return np.array([found.factor for found in job.dependence.replication])
         return super().noise_removed(job)
 
     def with_time_effects(self, job: Job, statistic: Statistic, corrected: Corrected) -> Corrected:
-        return corrected  # the law's standard errors hold their error already
+        return corrected  # its standard errors hold their error already
 
     def joined(self, jobs: list[Job], groups: list[Corrected], of_periods: bool) -> list[Corrected]:
         job = jobs[0]
@@ -103,25 +117,25 @@ class Deconvolution(Correction):
 def _deconvolve(job: Job, statistic: Statistic, term: int) -> _Term:
     values = job.fits.values[term]
     noise = unit_noise(job, term, common=job.scheme.common, serial=job.scheme.serial)
-    law = fit_distribution(values, noise)
-    answer = statistic.of_law(law, term)
-    low, high = np.quantile(values, [0.01, 0.99])
+    fitted = fit_distribution(values, noise)
+    answer = statistic.deconvolved(fitted, term)
+    low, high = np.quantile(job.fits.ordered[term], [0.01, 0.99])
     margin = 0.1 * (high - low) or 1.0
     points = np.linspace(low - margin, high + margin, DENSITY_POINTS)
     unresolved = any(answer.unresolved[design].any() for design in job.designs)
-    known = _still_known(job, law) if unresolved else ()
-    findings = resolution.LawFindings(law.converged, law.misfits, *known)
-    return _Term(answer, np.stack([points, law.density(points)]), findings)
+    known = _still_known(job, fitted) if unresolved else ()
+    findings = shape.TermFindings(fitted.converged, fitted.misfits, *known)
+    return _Term(answer, np.stack([points, fitted.density(points)]), findings)
 
 
-def _still_known(job: Job, law: FittedDistribution) -> tuple[float, float, bool]:
+def _still_known(job: Job, fitted: FittedDistribution) -> tuple[float, float, bool]:
     """The mean, its standard error, and whether the units clearly differ."""
-    moments = law.moments()
+    moments = fitted.moments()
     variance, of_variance = (
         moments.estimate[VARIANCE],
         moments.std_errors["deterministic"][VARIANCE],
     )
-    differ = variance > 2 * of_variance and law.normal.variance_z > 2
+    differ = variance > 2 * of_variance and fitted.normal.variance_z > 2
     mean, error = moments.estimate[MEAN], moments.std_errors[job.designs[0]][MEAN]
     return float(mean), float(error), bool(differ)
 
@@ -138,6 +152,7 @@ def _replicates(job: Job, answers: list[Deconvolved]) -> dict[str, np.ndarray]:
         f"The replicates of {job.draws:,} draws",
         "Ask for fewer draws, quantiles or terms.",
     )
+    job.fits.passes.on_cpu.note("normal draws")
     replicates = {design: np.empty(shape) for design in job.designs}
     for design, rows in replicates.items():
         for place, (term, answer) in enumerate(zip(job.fits.terms, answers, strict=True)):
@@ -157,11 +172,87 @@ def _with_dependence(job: Job, statistic: Statistic) -> correlation.Alternative 
         return None
     common, serial = fuller.common, fuller.serial
     answers = []
-    for term, values in enumerate(job.fits.values):
-        law = fit_distribution(values, unit_noise(job, term, common=common, serial=serial))
-        answers.append(statistic.of_law(law, term))
+    for term in each_term(job):
+        fitted = fit_distribution(
+            job.fits.values[term], unit_noise(job, term, common=common, serial=serial)
+        )
+        answers.append(statistic.deconvolved(fitted, term))
     estimate = np.stack([answer.estimate for answer in answers])
     return correlation.Alternative(estimate, _std_errors(job, answers), common, serial)
+
+
+def each_term(job: Job) -> Iterator[int]:
+    """The terms' places, with a progress bar."""
+    count = len(job.fits.terms)
+    with job.fits.passes.on_cpu.bar("prior", count, "terms") as show:
+        for term in range(count):
+            yield term
+            show(term + 1)
+
+
+def unit_noise(job: Job, term: int, *, common: bool, serial: bool) -> UnitNoise:
+    """From a linear first step's residuals, and under correlation over time its halves.
+
+    Any other standard errors are taken as known.
+    """
+    fits = job.fits
+    if not fits.linear:
+        return given_noise(fits.std_errors[term], fits.passes)
+    lasting = job.dependence.replication[term].serial if serial else None
+    noise = measured_noise(fits.rows, term, common, lasting)
+    shares = (
+        job.dependence.bias.periods[term] / fits.lengths
+    )  # of the bias, which is of order 1 / T
+    bias = job.dependence.bias.removable[term]
+    bias_error = (
+        np.hypot(job.dependence.bias.error[term], tuning.CORRECTION_ERROR * bias) if bias else 0.0
+    )
+
+    def moves(bins: np.ndarray) -> np.ndarray:
+        parts = [np.bincount(bins, bias_error * shares)[:, None]]
+        if fits.time_effects is not None:
+            parts.append(fits.time_effects.moves(term, bins))
+        return np.hstack(parts)
+
+    return replace(noise, bias=bias * shares, moves=moves if bias or fits.time_effects else None)
+
+
+def fuller_scheme(job: Job) -> Scheme | None:
+    """The job's scheme with the dependence that the data show; None if it lacks none."""
+    if not job.fits.linear or job.dynamic:
+        return None
+    own, shown = job.scheme, job.shown
+    fuller = own._replace(common=own.common or shown.common, serial=own.serial or shown.serial)
+    return None if fuller == own else fuller
+
+
+def noise_notes(job: Job) -> list[str]:
+    """How much correlation over time adds to each term's noise. It can decide the results."""
+    if not job.scheme.serial or not job.fits.linear:
+        return []
+    pairs = zip(job.fits.terms, job.dependence.replication, strict=True)
+    factors = ", ".join(f"{found.factor:.1f} for {term!r}" for term, found in pairs)
+    source = "What does not last from one half of the periods to the other counts as noise"
+    if not all(found.units and not found.biased for found in job.dependence.replication):
+        source = "Spells of high or low errors count as noise"
+    return [f"{source}. That multiplies the noise's variance by {factors}."]
+
+
+def forecasts(job: Job) -> Iterator[Forecast]:
+    """One for each term. They allow for the dependence that is seen, whatever the scheme."""
+    for term, values in enumerate(job.fits.values):
+        if job.dynamic:  # which deconvolution would mistake for the distribution's shape
+            signal = job.signal
+            centre, sd, share = (
+                own[term, 0] for own in (signal.median, signal.scale, signal.share)
+            )
+            yield Forecast.normal(centre, sd, share, len(values), job.fits.passes)
+            continue
+        common = job.scheme.common or bool(job.dependence.scores.shared[term] > 0)
+        serial = job.scheme.serial or job.dependence.serial
+        measured = unit_noise(job, term, common=common, serial=serial)
+        forecast = Forecast.fitted(values, measured)
+        yield replace(forecast, serial_error=measured.log_error) if serial else forecast
 
 
 CORRECTION = Deconvolution()

@@ -1,26 +1,36 @@
 """The half-panel jackknife (Dhaene and Jochmans, 2015; Okui and Yanagi, 2019).
 
 Half of the periods give about twice the bias, so twice the statistic less that of the halves has
-almost none.
+almost none. With m₁ = T // 2 rows in the first half and m₂ in the second,
+
+    s_corrected = 2 s - (m₁ s₁ + m₂ s₂) / T.
+
+Ours: in an unbalanced panel, the weights are the halves' shares of all rows.
 """
 
 from functools import partial
 
 import numpy as np
 
-from jaxhq.advice import Check, spell
+from jaxhq.advice import Check, either, spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import check_plug_in
-from jaxhq.bootstrap.second_step import bootstrap, evaluate, mean_errors
-from jaxhq.checks.exposure import named
-from jaxhq.corrections import remedies
-from jaxhq.corrections.correction import Corrected, Correction, Request
-from jaxhq.corrections.halves import noise_of_halves
-from jaxhq.corrections.laws import forecasts
+from jaxhq.bootstrap.second_step import bootstrap, evaluate
+from jaxhq.checks.yardstick import named
+from jaxhq.corrections.correction import (
+    DECONVOLUTION,
+    Corrected,
+    Correction,
+    Request,
+    bias_with,
+    to_deconvolution,
+)
+from jaxhq.corrections.deconvolution import forecasts
 from jaxhq.errors import InputError
 from jaxhq.first_step.fits import UnitFits
-from jaxhq.statistics.curve import Curve
-from jaxhq.statistics.statistic import Statistic
+from jaxhq.statistics.statistic import Curve, Statistic, errors_of_means
+
+LARGEST_GAP = 16.0  # a squared gap between the halves counts for this many variances at most
 
 
 class Jackknife(Correction):
@@ -30,12 +40,15 @@ class Jackknife(Correction):
 
     def designs(self, request: Request) -> tuple[str, ...]:
         if not request.raw_data:
-            cure = f"{spell(remedies.DECONVOLUTION)}, or the analytic correction"
-            raise InputError(f"The jackknife needs raw data. With hq.Estimates, use {cure}.")
+            cure = f"{spell(DECONVOLUTION)}, or the analytic correction"
+            raise InputError(
+                f"The jackknife needs raw data. With {either('hq.Estimates', '--estimates')}, use "
+                f"{cure}."
+            )
         check_plug_in(request.resampling, request.draws)
         if not request.draws:
-            cure = "its bootstrap, with draws=999, say"
-            return request.stochastic_only("The jackknife with draws=0", cure)
+            cure = f"its bootstrap, with {spell({'draws': 999})}, say"
+            return request.stochastic_only(f"The jackknife with {spell({'draws': 0})}", cure)
         return request.designs
 
     def correct(self, job: Job, statistic: Statistic) -> Corrected:
@@ -45,26 +58,26 @@ class Jackknife(Correction):
         if job.draws:
             replicates = bootstrap(job, statistic, estimate, combine=combine)
         else:
-            influence = statistic.influence(job)
-            errors = mean_errors(lambda q: combine(influence(q)), estimate.shape[1])
+            influence = statistic.influence(job.fits.with_halves())
+            errors = errors_of_means(lambda q: combine(influence(q)), estimate.shape[1])
             std_errors = {"stochastic": errors}
 
-        left, noisier = _bias(job, statistic)
-        bias = remedies.bias_with(remedies.deconvolution(job), left)
+        left, ratios = _bias(job, statistic)
+        bias = bias_with(to_deconvolution(job), left)
         note = "Corrected by the half-panel jackknife."
         if "deterministic" in job.designs:
             note += " Its deterministic intervals rest on simulation."
         return Corrected(
             estimate=estimate,
-            bias=bias._replace(causes=_short_halves(job, noisier)),
+            bias=bias._replace(causes=_short_halves(job, ratios)),
             replicates=replicates,
             std_errors=std_errors,
             notes=[note],
-            facts={"noise_of_halves": noisier},
+            facts={"noise_of_halves": ratios},
         )
 
     def noise_removed(self, job: Job) -> np.ndarray:
-        return np.array([found.jackknifed for found in job.replication])
+        return np.array([found.jackknifed for found in job.dependence.replication])
 
 
 def _combine(fits: UnitFits, rows: np.ndarray) -> np.ndarray:
@@ -72,37 +85,58 @@ def _combine(fits: UnitFits, rows: np.ndarray) -> np.ndarray:
     assert fits.halves is not None
     whole, first, second = np.split(rows, 3, axis=-2)
     share = fits.halves.first_share
-    return np.asarray(2 * whole - share * first - (1 - share) * second)
+    return 2 * whole - share * first - (1 - share) * second
 
 
 def _bias(job: Job, statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
     """The size of the jackknife's own error (M, Q), and the halves' typical noise (M,).
 
-    The error is that under the deconvolved law. The noise is a variance over the whole's.
+    The error is that under the deconvolved distribution. The noise is a variance over the whole's.
     """
     left, typical = [], []
     for term, forecast in enumerate(forecasts(job)):
         variances = forecast.variances
-        noisier = noise_of_halves(job, term, variances)
-        typical.append(np.median(noisier.mean(0)))
+        ratios = _variance_ratios(job, term, variances)
+        typical.append(np.median(ratios.mean(0)))
         if isinstance(statistic, Curve):
-            # A bias that varies with the coefficient stretches the law, and a half's twice as much.
-            slope = float(job.unit_bias.slope[term]) if job.unit_bias and job.dynamic else 0.0
-            halves = [forecast.distribution(factors, 1 + slope) for factors in noisier]
-            spreads = [forecast.distribution(0, 1 - slope), forecast.distribution(1), *halves]
-            true, *noisy = (statistic.of_spread(spread, term) for spread in spreads)
+            # A bias that varies with the coefficient stretches the estimates, and a half's doubly.
+            slope = float(job.dependence.bias.slope[term]) if job.dynamic else 0.0
+            halves = [forecast.distribution(factors, 1 + slope) for factors in ratios]
+            cdfs = [forecast.distribution(0, 1 - slope), forecast.distribution(1), *halves]
+            true, *noisy = (statistic.of_known(cdf, term) for cdf in cdfs)
             error, uncorrected = _combine(job.fits, np.stack(noisy))[0] - true, noisy[0] - true
         else:  # noise leaves the mean alone, and adds its own mean to the variance
-            added = np.stack([variances, *(noisier * variances)]).mean(1, keepdims=True)
+            added = np.stack([variances, *(ratios * variances)]).mean(1, keepdims=True)
             error, uncorrected = np.append(0, _combine(job.fits, added)), np.append(0, added[0])
         # Under correlation over time, the halves' gap leaves the whole's own noise in doubt.
         left.append(np.hypot(error, forecast.serial_error * uncorrected))
-    size = np.stack(left)
-    if job.unit_bias is not None:
-        # Of a unit's own bias, a / T + b / T², the jackknife leaves -2 b / T². Say that b is a.
-        own = np.abs(job.unit_bias.size[:, None]) * statistic.shift(job)
-        size += 2 * own * np.mean(1 / job.fits.lengths)
-    return size, np.array(typical)
+    # Of a unit's own bias, a / T + b / T², the jackknife leaves -2 b / T². Say that b is a.
+    own = np.abs(job.dependence.bias.size[:, None]) * statistic.shift(job.signal)
+    return np.stack(left) + 2 * own * np.mean(1 / job.fits.lengths), np.array(typical)
+
+
+def _variance_ratios(job: Job, term: int, variances: np.ndarray) -> np.ndarray:
+    """(2, N) each half's noise variance over the whole's `variances` (N,). The jackknife assumes 2.
+
+    For least squares it follows from the unit's regressors: half of a trend gives about 8. The
+    gaps between the two halves' estimates then correct it, as far as they differ beyond chance.
+    That takes in errors that are correlated over time, and coefficients that drift.
+    """
+    fits, halves = job.fits, job.fits.halves
+    assert halves is not None
+    ratios = halves.variance_ratios[:, term]
+    if job.dynamic:  # a lagged outcome is itself noisy, so only the degrees of freedom are counted
+        freedom = fits.lengths - fits.regressors
+        ratios = np.tile(freedom / (freedom - fits.lengths / 2).clip(0.5), (2, 1))
+
+    expected = ratios.sum(0) * variances
+    common = job.scheme.common or job.dependence.scores.shared[term] > 0
+    if common or (expected > 0).sum() < 2:  # under common shocks, the units' gaps err together
+        return ratios
+    gaps = (halves.first[term] - halves.second[term])[expected > 0]
+    squares = np.minimum((gaps - np.median(gaps)) ** 2 / expected[expected > 0], LARGEST_GAP)
+    mean, margin = squares.mean(), 2 * max(squares.std(), np.sqrt(2)) / np.sqrt(len(squares))
+    return ratios * np.clip(1, mean - margin, mean + margin)
 
 
 def _short_halves(job: Job, typical: np.ndarray) -> list[Check]:

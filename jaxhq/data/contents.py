@@ -1,4 +1,4 @@
-"""What a `Panel` and `Estimates` hold, on types that the package may use and users never see."""
+"""What a `Panel` and `Estimates` hold, and the long rows from which every `Panel` is made."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -6,8 +6,64 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jaxhq.data.layout import Group, group_rows
-from jaxhq.data.rows import Rows, common_regressors
+from jaxhq.data.layout import Bucket, bucket_rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rows:
+    """R complete rows, sorted by unit and then by period."""
+
+    units: pd.Index  # (N,) labels, sorted; a unit may have no row left
+    periods: pd.Index  # (C,) the calendar, in time order
+    outcome: str
+    terms: tuple[str, ...]
+    unit: np.ndarray  # (R,) places in `units`
+    period: np.ndarray  # (R,) places in `periods`
+    y: np.ndarray  # (R,)
+    x: np.ndarray  # (R, K), or (C, K) if `common`
+    common: bool = False  # whether all units share the regressors
+    left_out: int = 0  # rows with a missing value
+    weights: np.ndarray | None = None  # (R,) all positive
+    time_effects: bool = False  # whether the model has an effect for each period
+    period_means: bool = False  # whether its regressors include any
+    reading: str = ""  # how the periods were read, for the summary
+    as_dated: np.ndarray | None = None  # (R,) places among the dates, where several are one period
+
+    def select(self, wanted: np.ndarray) -> "Rows":
+        """The rows that are `wanted` (R,), with all the units and periods."""
+        return replace(
+            self,
+            unit=self.unit[wanted],
+            period=self.period[wanted],
+            y=self.y[wanted],
+            x=self.x if self.common else self.x[wanted],
+            weights=None if self.weights is None else self.weights[wanted],
+            as_dated=None,
+        )
+
+    def among(self, units: np.ndarray, periods: np.ndarray) -> "Rows":
+        """The same rows, with only these `units` (N,) and `periods` (C,), which hold them all."""
+        return replace(
+            self,
+            units=self.units[units],
+            periods=self.periods[periods],
+            unit=(np.cumsum(units, dtype=np.int32) - 1)[self.unit],
+            period=(np.cumsum(periods, dtype=np.int32) - 1)[self.period],
+            x=self.x[periods] if self.common else self.x,
+        )
+
+
+def common_regressors(rows: Rows) -> np.ndarray | None:
+    """The regressors by period (C, K), if every unit has the same ones."""
+    if rows.common:
+        return rows.x
+    by_period = np.zeros((len(rows.periods), rows.x.shape[1]))
+    # Most panels fail on their first rows, which spares them a pass over all.
+    for part in (slice(0, 2 * len(rows.periods) + 1), slice(None)):
+        by_period[rows.period[part]] = rows.x[part]
+        if not np.array_equal(by_period[rows.period[part]], rows.x[part]):
+            return None
+    return by_period
 
 
 @dataclass(frozen=True)
@@ -19,11 +75,12 @@ class PanelData:
     outcome: str
     terms: tuple[str, ...]  # (K,)
     lengths: np.ndarray  # (N,) complete rows; 0 for a unit that has none
-    groups: tuple[Group, ...]  # the rows of the units that have any
+    buckets: tuple[Bucket, ...]  # the rows of the units that have any
     common_x: np.ndarray | None  # (C, K), if every unit has the same regressors
     rows_left_out: int  # for a missing value
     min_periods: int  # a unit with fewer complete rows is to be left out
     time_effects: bool = False  # whether the model has an effect for each period
+    period_means: bool = False  # whether its regressors include any
     barred: np.ndarray | None = None  # (N,) units to leave out, as another group cannot fit them
     # Least squares works on rows that are weighted and have their time effects taken off. Such a
     # panel holds the one that it came from here.
@@ -39,29 +96,30 @@ class PanelData:
         common_x = common_regressors(rows)
         own_x = rows.x if common_x is None else None
         calendar = len(rows.periods)
-        groups = group_rows(lengths[present], rows.period, rows.y, own_x, calendar, rows.weights)
+        buckets = bucket_rows(lengths[present], rows.period, rows.y, own_x, calendar, rows.weights)
         return cls(
             units=rows.units,
             periods=rows.periods,
             outcome=rows.outcome,
             terms=rows.terms,
             lengths=lengths,
-            groups=tuple(group._replace(units=present[group.units]) for group in groups),
+            buckets=tuple(bucket._replace(units=present[bucket.units]) for bucket in buckets),
             common_x=common_x,
             rows_left_out=rows.left_out,
             min_periods=min_periods,
             time_effects=rows.time_effects,
+            period_means=rows.period_means,
             reading=rows.reading,
             as_dated=rows.as_dated,
         )
 
     def rows(self) -> Rows:
         """The panel in long form again."""
-        unit = np.concatenate([group.units.repeat(group.lengths) for group in self.groups])
+        unit = np.concatenate([bucket.units.repeat(bucket.lengths) for bucket in self.buckets])
         order = np.argsort(unit, kind="stable")
 
-        def long(padded: Callable[[Group], np.ndarray | None]) -> np.ndarray:
-            return np.concatenate([np.asarray(padded(g))[g.observed] for g in self.groups])[order]
+        def long(padded: Callable[[Bucket], np.ndarray | None]) -> np.ndarray:
+            return np.concatenate([np.asarray(padded(g))[g.observed] for g in self.buckets])[order]
 
         return Rows(
             units=self.units,
@@ -69,13 +127,14 @@ class PanelData:
             outcome=self.outcome,
             terms=self.terms,
             unit=unit[order].astype(np.int32),
-            period=long(lambda group: group.places_in_calendar),
-            y=long(lambda group: group.y),
-            x=long(lambda group: group.x) if self.common_x is None else self.common_x,
+            period=long(lambda bucket: bucket.places_in_calendar),
+            y=long(lambda bucket: bucket.y),
+            x=long(lambda bucket: bucket.x) if self.common_x is None else self.common_x,
             common=self.common_x is not None,
             left_out=self.rows_left_out,
-            weights=long(lambda group: group.weights) if self.has_weights else None,
+            weights=long(lambda bucket: bucket.weights) if self.has_weights else None,
             time_effects=self.time_effects,
+            period_means=self.period_means,
             reading=self.reading,
         )
 
@@ -88,18 +147,18 @@ class PanelData:
 
     @property
     def has_weights(self) -> bool:
-        return any(group.weights is not None for group in self.groups)
+        return any(bucket.weights is not None for bucket in self.buckets)
 
     def weighted(self) -> "PanelData":
         """With each row times the root of its weight, so that plain least squares is weighted."""
         if not self.has_weights or self.as_given is not None:
             return self
-        groups = []
-        for group in self.groups:
-            roots = np.sqrt(np.asarray(group.weights))
-            x = self.regressors(group) * roots[..., None]
-            groups.append(group._replace(y=group.y * roots, x=x))
-        return replace(self, groups=tuple(groups), common_x=None, as_given=self)
+        buckets = []
+        for bucket in self.buckets:
+            roots = np.sqrt(np.asarray(bucket.weights))
+            x = self.regressors(bucket) * roots[..., None]
+            buckets.append(bucket._replace(y=bucket.y * roots, x=x))
+        return replace(self, buckets=tuple(buckets), common_x=None, as_given=self)
 
     @property
     def of_means(self) -> bool:
@@ -107,21 +166,21 @@ class PanelData:
         if self.common_x is None or len(self.terms) > 1:
             return False
         used = np.zeros(len(self.common_x), bool)
-        for group in self.groups:
-            if group.periods is None:
+        for bucket in self.buckets:
+            if bucket.periods is None:
                 used[:] = True
             else:
-                used[group.periods[group.observed]] = True
+                used[bucket.periods[bucket.observed]] = True
         return len(np.unique(self.common_x[used])) == 1
 
-    def regressors(self, group: Group) -> np.ndarray:
-        """A group's regressors (n, T, K), or (1, T, K) where its units have the very same."""
-        if group.x is not None:
-            return group.x
+    def regressors(self, bucket: Bucket) -> np.ndarray:
+        """A bucket's regressors (n, T, K), or (1, T, K) where its units have the very same."""
+        if bucket.x is not None:
+            return bucket.x
         assert self.common_x is not None
-        if group.periods is None:
+        if bucket.periods is None:
             return self.common_x[None]
-        regressors: np.ndarray = self.common_x[group.periods] * group.observed[..., None]
+        regressors: np.ndarray = self.common_x[bucket.periods] * bucket.observed[..., None]
         return regressors
 
     def thinned(self, kept: np.ndarray, most: int) -> "PanelData":
@@ -130,11 +189,11 @@ class PanelData:
         places = places[np.linspace(0, len(places) - 1, min(most, len(places))).round().astype(int)]
         renumbered = np.full(len(kept), -1)
         renumbered[places] = np.arange(len(places))
-        parts = (group.select(renumbered[group.units] >= 0) for group in self.groups)
-        groups = [part._replace(units=renumbered[part.units]) for part in parts if len(part.units)]
+        parts = (bucket.select(renumbered[bucket.units] >= 0) for bucket in self.buckets)
+        buckets = [part._replace(units=renumbered[part.units]) for part in parts if len(part.units)]
         units, lengths = self.units[places], self.lengths[places]
         return replace(
-            self, units=units, lengths=lengths, groups=tuple(groups), barred=None, as_dated=None
+            self, units=units, lengths=lengths, buckets=tuple(buckets), barred=None, as_dated=None
         )
 
 

@@ -43,11 +43,11 @@ def _of_panel(panel: PanelData) -> Iterator[np.ndarray]:
     """
     yield np.array([len(panel.units), len(panel.periods), len(panel.terms), panel.min_periods])
     yield panel.lengths
-    for group in sorted(panel.groups, key=lambda group: group.y.shape[1]):
-        by_length = np.argsort(group.lengths, kind="stable")
-        size = _CHUNK // group.y.shape[1] + 1  # units at a time
+    for bucket in sorted(panel.buckets, key=lambda bucket: bucket.y.shape[1]):
+        by_length = np.argsort(bucket.lengths, kind="stable")
+        size = _CHUNK // bucket.y.shape[1] + 1  # units at a time
         for start in range(0, len(by_length), size):
-            part = group.select(by_length[start : start + size])
+            part = bucket.select(by_length[start : start + size])
             rows = np.empty((*part.y.shape, 2 + len(panel.terms)))
             rows[..., 0] = part.places_in_calendar
             rows[..., 1], rows[..., 2:] = part.y, panel.regressors(part)

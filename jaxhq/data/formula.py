@@ -42,6 +42,12 @@ class Formula:
         """Those of the right-hand side, each once."""
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
+    def calls(self, function: str) -> bool:
+        """Whether the right-hand side uses a function of that name."""
+        trees = (ast.parse(factor.strip(), mode="eval") for factor in self.factors)
+        names = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Name))
+        return any(node.id == function for node in names)
+
     @property
     def columns(self) -> list[str]:
         """The columns that the right-hand side uses, each once."""

@@ -1,16 +1,16 @@
-"""How a panel's rows are stored: padded tensors, one for each group of similar lengths."""
+"""How a panel's rows are stored: padded tensors, one for each bucket of similar lengths."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-# Units longer than this draw their periods by another rule, so no group spans it.
+# Units longer than this draw their periods by another rule, so no bucket spans it.
 LONG = 1024
-SHARING = 100_000  # rows, from which a shared factorisation is worth a group's compilation
+SHARING = 100_000  # rows, from which a shared factorisation is worth a bucket's compilation
 
 
-class Group(NamedTuple):
+class Bucket(NamedTuple):
     """n units, in the panel's order. Each one's rows come first, in time order; zeros follow."""
 
     units: np.ndarray  # (n,) places among the panel's units
@@ -20,9 +20,9 @@ class Group(NamedTuple):
     periods: np.ndarray | None  # (n, T) places in the calendar; None where they are 0 to T - 1
     weights: np.ndarray | None = None  # (n, T)
 
-    def select(self, rows: slice | np.ndarray) -> "Group":
+    def select(self, rows: slice | np.ndarray) -> "Bucket":
         """Some of the units."""
-        return Group(
+        return Bucket(
             units=self.units[rows],
             lengths=self.lengths[rows],
             y=self.y[rows],
@@ -46,35 +46,35 @@ class Group(NamedTuple):
 
 
 class _Span(NamedTuple):
-    """The lengths that one group takes."""
+    """The lengths that one bucket takes."""
 
     shortest: int
     longest: int
 
 
-def group_rows(
+def bucket_rows(
     lengths: np.ndarray,
     period: np.ndarray,
     y: np.ndarray,
     x: np.ndarray | None,
     calendar: int,
     weights: np.ndarray | None = None,
-) -> tuple[Group, ...]:
-    """Group rows (R,) that are sorted by unit and period.
+) -> tuple[Bucket, ...]:
+    """Put rows (R,) that are sorted by unit and period into buckets.
 
     `lengths` (N,) are all positive, and `calendar` is the number of periods in the panel.
     """
-    # Complete units with common regressors share one factorisation, if they have their own group.
+    # Complete units with common regressors share one factorisation, if they have their own bucket.
     if x is None and (lengths == calendar).sum() * calendar >= SHARING:
         spans = [_Span(calendar, calendar), *_spans(lengths[lengths < calendar])]
     else:
         spans = _spans(lengths)
-    groups = []
+    buckets = []
     for span in spans:
         units = np.flatnonzero((lengths >= span.shortest) & (lengths <= span.longest))
         pad = _padder(lengths, units, span.longest)
-        groups.append(
-            Group(
+        buckets.append(
+            Bucket(
                 units=units,
                 lengths=lengths[units],
                 y=pad(y),
@@ -83,7 +83,7 @@ def group_rows(
                 weights=None if weights is None else pad(weights),
             )
         )
-    return tuple(groups)
+    return tuple(buckets)
 
 
 def _padder(
@@ -105,13 +105,13 @@ def _padder(
 
 
 def _spans(lengths: np.ndarray) -> list[_Span]:
-    """Share the lengths out among groups, from the longest down.
+    """Share the lengths out among buckets, from the longest down.
 
-    Padding wastes time and each group compiles anew, so a group may waste a third of its rows.
+    Padding wastes time and each bucket compiles anew, so a bucket may waste a third of its rows.
     """
     distinct, counts = np.unique(lengths, return_counts=True)
     spans: list[_Span] = []
-    rows = waste = 0  # of the last group, were it to take this length too
+    rows = waste = 0  # of the last bucket, were it to take this length too
     for length, units in zip(distinct[::-1], counts[::-1], strict=True):
         width = spans[-1].longest if spans else 0
         rows += length * units

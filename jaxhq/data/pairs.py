@@ -3,8 +3,7 @@
 import numpy as np
 
 from jaxhq.data.calendar import Calendar
-from jaxhq.data.contents import PanelData
-from jaxhq.data.rows import Rows
+from jaxhq.data.contents import PanelData, Rows
 
 
 def successive_pairs(panel: PanelData) -> PanelData:
@@ -12,14 +11,14 @@ def successive_pairs(panel: PanelData) -> PanelData:
     # (C,) whether each period comes one step after the period before it.
     follows = np.append(False, np.diff(Calendar(panel.periods).ticks) == 1)
     units, periods, outcomes, previous = [], [], [], []
-    for group in panel.groups:
-        places = group.places_in_calendar
+    for bucket in panel.buckets:
+        places = bucket.places_in_calendar
         later = places[:, 1:]  # (n, T - 1) the second period of each pair
-        paired = group.observed[:, 1:] & (np.diff(places) == 1) & follows[later]
-        units.append(group.units[np.nonzero(paired)[0]])
+        paired = bucket.observed[:, 1:] & (np.diff(places) == 1) & follows[later]
+        units.append(bucket.units[np.nonzero(paired)[0]])
         periods.append(later[paired] - 1)  # the calendar of pairs starts one period later
-        outcomes.append(group.y[:, 1:][paired])
-        previous.append(group.y[:, :-1][paired])
+        outcomes.append(bucket.y[:, 1:][paired])
+        previous.append(bucket.y[:, :-1][paired])
     unit = np.concatenate(units)
     order = np.argsort(unit, kind="stable")
     rows = Rows(

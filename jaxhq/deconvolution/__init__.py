@@ -1,7 +1,7 @@
 """The distribution of the true coefficients, from estimates of them whose noise is measured.
 
 `measured_noise` or `given_noise` describes each estimate's error, and `fit_distribution` removes
-it. In reading order: unit_noise, sample, prior, posterior, alternatives, variance, distribution,
+it. In reading order: noise, sample, prior, posterior, alternatives, variance, distribution,
 curves. `forecast` serves the checks of the other corrections.
 
 Unit i has the true coefficient theta_i, and an estimate y_i whose error is sigma_i times Student's
@@ -11,7 +11,7 @@ coefficients, M averages and T periods.
 
 from jaxhq.deconvolution.curves import Deconvolved
 from jaxhq.deconvolution.distribution import FittedDistribution, fit_distribution
-from jaxhq.deconvolution.unit_noise import UnitNoise, given_noise, measured_noise
+from jaxhq.deconvolution.noise import UnitNoise, given_noise, measured_noise
 
 __all__ = [
     "Deconvolved",

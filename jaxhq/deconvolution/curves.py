@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from jaxhq.errors import check_choice
-from jaxhq.kernels.roots import symmetric_root
+from jaxhq.kernels.normal import symmetric_root
 
 DESIGNS = ("stochastic", "deterministic")
 # Longer curves are computed at this many knots, and interpolated.

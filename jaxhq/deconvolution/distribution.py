@@ -13,6 +13,7 @@ import scipy
 from jaxhq import tuning
 from jaxhq.deconvolution.alternatives import all_alike, with_edges, with_point_mass
 from jaxhq.deconvolution.curves import DESIGNS, Deconvolved, knots_for
+from jaxhq.deconvolution.noise import UnitNoise
 from jaxhq.deconvolution.posterior import (
     NEGLIGIBLE,
     REACH,
@@ -23,10 +24,9 @@ from jaxhq.deconvolution.posterior import (
 )
 from jaxhq.deconvolution.prior import RIDGE, Likelihood, Prior, fit_prior, prior_density
 from jaxhq.deconvolution.sample import FARTHEST, Sample, standardise
-from jaxhq.deconvolution.unit_noise import UnitNoise
 from jaxhq.deconvolution.variance import AverageErrors, DeltaMethod
 from jaxhq.errors import InputError
-from jaxhq.kernels.normal_scale import ONE_SIDED, TWO_SIDED
+from jaxhq.kernels.normal import ONE_SIDED, TWO_SIDED
 from jaxhq.kernels.order import hall_sheather
 
 # With fewer units than this beyond a point, the distribution there is an extrapolation. The third

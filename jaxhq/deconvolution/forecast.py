@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from jaxhq.deconvolution.noise import UnitNoise
 from jaxhq.deconvolution.prior import COMPONENT_MEANS, COMPONENT_SDS, fit_prior
 from jaxhq.deconvolution.sample import padded, standardise, sum_by
-from jaxhq.deconvolution.unit_noise import UnitNoise
 from jaxhq.engine.passes import Passes
 from jaxhq.kernels.arrays import assign, namespace
 

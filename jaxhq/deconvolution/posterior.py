@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from jaxhq.deconvolution.noise import UnitNoise
 from jaxhq.deconvolution.prior import COMPONENT_MEANS, Likelihood, likelihood, off_the_grid
 from jaxhq.deconvolution.sample import FARTHEST, NormalFit, Sample, Standardised, padded, sum_by
-from jaxhq.deconvolution.unit_noise import UnitNoise
 from jaxhq.engine.passes import Passes
 from jaxhq.kernels.arrays import assign, namespace, repeat, replace_where, special
 

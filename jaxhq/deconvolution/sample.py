@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhq import tuning
-from jaxhq.deconvolution.unit_noise import UnitNoise
+from jaxhq.deconvolution.noise import UnitNoise
 from jaxhq.engine.passes import Passes
 from jaxhq.kernels.arrays import Entries, add, assign, namespace, repeat
 

@@ -25,6 +25,7 @@ import numpy as np
 import scipy
 
 from jaxhq.deconvolution.curves import DESIGNS, Sources
+from jaxhq.deconvolution.noise import UnitNoise
 from jaxhq.deconvolution.posterior import Posterior, posterior
 from jaxhq.deconvolution.prior import (
     Likelihood,
@@ -35,7 +36,7 @@ from jaxhq.deconvolution.prior import (
     unit_scores,
 )
 from jaxhq.deconvolution.sample import Standardised
-from jaxhq.deconvolution.unit_noise import UnitNoise, bartlett
+from jaxhq.dependence.serial import bartlett
 
 # The step in the precision link for a numerical derivative.
 LINK_STEP = 1e-3

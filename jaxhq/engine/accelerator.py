@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
+from jaxhq.advice import argument, spell
 from jaxhq.engine.precision import Device
 from jaxhq.engine.task import (
     Batch,
@@ -34,7 +35,7 @@ from jaxhq.kernels import whole_tile
 from jaxhq.kernels.arrays import AnyArray
 from jaxhq.kernels.periods import Stream
 from jaxhq.kernels.refit import Refit
-from jaxhq.kernels.units import Regressors, UnitGroup, Units
+from jaxhq.kernels.units import Regressors, UnitBucket, Units
 from jaxhq.limits import in_bytes
 
 _LANES = 1024  # draws a batch on each device, at most
@@ -47,13 +48,13 @@ _REDRAWN_SHARE = 1 / 64  # of a tile's fits, which are gathered at once where so
 class _Plan(NamedTuple):
     lanes: int  # draws a batch on each device
     part: int  # of these, how many are reduced together; it divides `lanes`
-    tiles: list[int]  # units a tile, for each group
-    redraws: list[int]  # singular fits that are drawn again together, for each group
+    tiles: list[int]  # units a tile, for each bucket
+    redraws: list[int]  # singular fits that are drawn again together, for each bucket
     resident: bool  # whether the panel stays on the device, or streams from the host
 
 
 class _Need(NamedTuple):
-    """A group's scratch, in bytes."""
+    """A bucket's scratch, in bytes."""
 
     a_unit: int
     a_fit: int
@@ -61,7 +62,7 @@ class _Need(NamedTuple):
 
 def _held_dtype(refitting: Refitting) -> np.dtype:
     """That of a batch's refits: least squares holds deviations, in its own precision."""
-    units = refitting.groups[0].units
+    units = refitting.buckets[0].units
     return np.dtype(np.float64 if units.scale is None else units.y.dtype)
 
 
@@ -73,15 +74,17 @@ def plan(task: Task, draws: int, budget: int) -> _Plan:
     then reduced in *parts*.
     """
     refitting = task.refitting
-    groups = refitting.groups if refitting else []
+    buckets = refitting.buckets if refitting else []
     outputs, units = refitting.shape if refitting else (0, 0)
     if max(8 * outputs * units, task.scratch) > 8 * _CELLS:
-        raise InputError('One draw is too large for the indices of a GPU. Use devices="cpu".')
+        raise InputError(
+            f"One draw is too large for the indices of a GPU. Use {spell({'devices': 'cpu'})}."
+        )
 
-    panel = _bytes_in([group.units for group in groups])
+    panel = _bytes_in([bucket.units for bucket in buckets])
     resident = panel <= budget // 2
-    free = budget - _bytes_in([task.steps, [group.shared for group in groups]])
-    free -= _bytes_in([(g.units.estimate, g.units.scale, g.units.place) for g in groups])
+    free = budget - _bytes_in([task.steps, [bucket.shared for bucket in buckets]])
+    free -= _bytes_in([(g.units.estimate, g.units.scale, g.units.place) for g in buckets])
     if resident:
         free -= panel
 
@@ -94,7 +97,7 @@ def plan(task: Task, draws: int, budget: int) -> _Plan:
 
     calendar = 48 * refitting.kernel.calendar
     held = _held_dtype(refitting).itemsize * outputs * units + calendar
-    needs = [_need(refitting, group) for group in groups]
+    needs = [_need(refitting, bucket) for bucket in buckets]
     limits = [
         _LANES,
         _HELD_CELLS // (outputs * units),
@@ -111,24 +114,24 @@ def plan(task: Task, draws: int, budget: int) -> _Plan:
 
     scratch = min(free - held * lanes, _TILE)
     tiles, redraws = [], []
-    for group, need in zip(groups, needs, strict=True):
-        tiles.append(even_split(group.size, max(1, scratch // (need.a_unit + lanes * need.a_fit))))
+    for bucket, need in zip(buckets, needs, strict=True):
+        tiles.append(even_split(bucket.size, max(1, scratch // (need.a_unit + lanes * need.a_fit))))
         # A gathered fit shares nothing with the next, so it needs a unit's scratch too.
         room = scratch // (2 * (need.a_unit + need.a_fit + calendar))
         redraws.append(max(1, min(int(_REDRAWN_SHARE * tiles[-1] * lanes), room)))
     return _Plan(lanes, part, tiles, redraws, resident)
 
 
-def _need(refitting: Refitting, group: UnitGroup) -> _Need:
-    own = _bytes_in(group.units) // group.size
-    return _Need(refitting.bytes_a_unit(group) + 2 * own, refitting.bytes_a_fit(group))
+def _need(refitting: Refitting, bucket: UnitBucket) -> _Need:
+    own = _bytes_in(bucket.units) // bucket.size
+    return _Need(refitting.bytes_a_unit(bucket) + 2 * own, refitting.bytes_a_fit(bucket))
 
 
 def _at_least_one(draws: int, budget: int) -> int:
     if draws < 1:
         raise InputError(
             f"One draw needs more than the {in_bytes(budget)} that the device may use. Raise "
-            f'memory=, or run on the CPU with devices="cpu".'
+            f"{argument('memory', '{}=')}, or run on the CPU with {spell({'devices': 'cpu'})}."
         )
     return draws
 
@@ -140,18 +143,18 @@ def _bytes_in(tree: object) -> int:
 class _Layout(NamedTuple):
     """What turns held refits into replicates.
 
-    They are held in one array (rows, M, B), with the units in the order of their groups, so that a
+    They are held in one array (rows, M, B), with the units in the order of their buckets, so that a
     tile is one slice of it and is written in place. Least squares holds deviations, which in
     float32 take half the room of the replicates and lose nothing.
     """
 
-    rows: AnyArray | None  # (N,) each unit's; None where the groups keep the units in order
+    rows: AnyArray | None  # (N,) each unit's; None where the buckets keep the units in order
     estimate: AnyArray  # (M, N) without the halves
     scale: AnyArray | None  # likewise; None where the replicates themselves are held
 
 
 def _layout_of(refitting: Refitting) -> _Layout:
-    units = [group.units for group in refitting.groups]
+    units = [bucket.units for bucket in refitting.buckets]
     rows = np.argsort(np.concatenate([each.place for each in units])).astype(np.int32)
     scales = [each.scale for each in units if each.scale is not None]
     return _Layout(
@@ -213,7 +216,7 @@ def fill_program(mesh: Mesh, kernel: Refit) -> Callable[..., tuple[Array, Array,
     def fill(
         held: Array, tile: _Tile, shared: Regressors | None, stream: Stream, live: Array
     ) -> tuple[Array, Array, Array]:
-        refits, pending = whole_tile.first_attempt(kernel, UnitGroup(tile.units, shared), stream)
+        refits, pending = whole_tile.first_attempt(kernel, UnitBucket(tile.units, shared), stream)
         pending &= live
         held = lax.dynamic_update_slice_in_dim(held, refits, tile.start, 0)
         return held, pending, lax.psum(pending.sum(), "draws")
@@ -230,10 +233,10 @@ def redraw_program(mesh: Mesh, kernel: Refit, at_once: int) -> Callable[..., tup
     def redraw(
         held: Array, tile: _Tile, shared: Regressors | None, stream: Stream, pending: Array
     ) -> tuple[Array, Named]:
-        group = UnitGroup(tile.units, shared)
-        refits = lax.dynamic_slice_in_dim(held, tile.start, group.size)
+        bucket = UnitBucket(tile.units, shared)
+        refits = lax.dynamic_slice_in_dim(held, tile.start, bucket.size)
         first = whole_tile.Attempted(refits, pending)
-        last, redrawn = whole_tile.redraw(kernel, group, stream, first, at_once)
+        last, redrawn = whole_tile.redraw(kernel, bucket, stream, first, at_once)
         held = lax.dynamic_update_slice_in_dim(held, last.refits, tile.start, 0)
         return held, lax.psum({"redrawn": redrawn, "failed": last.pending.sum()}, "draws")
 
@@ -294,10 +297,10 @@ class AcceleratorRunner:
         self.layout = self._put(_layout_of(task.refitting)) if task.refitting else None
         self.work: list[_Work] = []
         self.rows = 0  # of the held refits
-        start, groups = 0, task.refitting.groups if task.refitting else []
-        for group, size, redraws in zip(groups, self.plan.tiles, self.plan.redraws, strict=True):
-            shared = self._put(group.shared)
-            for cut, real in tiles_of(group, size):
+        start, buckets = 0, task.refitting.buckets if task.refitting else []
+        for bucket, size, redraws in zip(buckets, self.plan.tiles, self.plan.redraws, strict=True):
+            shared = self._put(bucket.shared)
+            for cut, real in tiles_of(bucket, size):
                 tile = _Tile(cut.units._replace(scale=None), np.array(start, np.int32))
                 self.work.append(
                     _Work(self._put(tile) if self.plan.resident else tile, shared, redraws)

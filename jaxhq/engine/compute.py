@@ -26,19 +26,19 @@ class Compute:
     Parameters
     ----------
     memory : int or str, optional
-        The bootstrap's working memory, in bytes or as text such as ``"2GB"``. By default 1 GB on
+        The working memory, in bytes or as text such as ``"2GB"``. By default 1 GB on
         a CPU, less where little is free, and most of the device's memory on a GPU.
     dtype : {"float32", "float64"}, optional
         The precision of least-squares refits. Estimates are always float64. By default float32
         on a GPU whose float64 is slow, and float64 elsewhere.
     devices : {"cpu", "gpu", "all"}, int or list of JAX devices, optional
-        Where to run. By default on one device, a GPU if there is one. Draws are split among
-        several; ``"all"`` includes those of other processes under ``jax.distributed``.
+        Where to run. By default on one device, a GPU if there is one. Units and draws are split
+        among several; ``"all"`` includes those of other processes under ``jax.distributed``.
     checkpoint : path, optional
         A file that keeps the draws made so far. The same call then resumes from it.
     progress : bool, optional
         Whether to show a progress bar. By default one appears in a terminal or a notebook once a
-        run has taken two seconds.
+        stage has taken two seconds.
     backend : {"native", "jax"}, optional
         Whose kernels run. The native ones are faster on a CPU and compile nothing, but need a C++
         compiler when jaxhq is installed. By default they run wherever they can.

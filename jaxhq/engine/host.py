@@ -10,6 +10,7 @@ from typing import Protocol, TypeAlias, TypeVar
 import jax
 import numpy as np
 
+from jaxhq.advice import argument
 from jaxhq.engine import threads
 from jaxhq.engine.precision import Device, own_settings
 from jaxhq.engine.task import (
@@ -30,7 +31,7 @@ from jaxhq.kernels.backend import Backend
 from jaxhq.kernels.periods import Stream
 from jaxhq.kernels.refit import Refit, Refitted
 from jaxhq.kernels.signs import SignFlips
-from jaxhq.kernels.units import UnitGroup
+from jaxhq.kernels.units import UnitBucket
 from jaxhq.limits import in_bytes
 from jaxhq.native.library import Library
 from jaxhq.native.native_backend import NativeBackend
@@ -71,17 +72,17 @@ class _NativeRefits:
     def __init__(self, refitting: Refitting, library: Library) -> None:
         self.refitting = refitting
         kind = SignFlipper if isinstance(refitting.kernel, SignFlips) else Refitter
-        self.refitters = [kind(library, refitting.kernel, g) for g in refitting.groups]
+        self.refitters = [kind(library, refitting.kernel, g) for g in refitting.buckets]
         self.least = max(refitter.bytes_a_call for refitter in self.refitters)
         self.a_draw = max(refitter.bytes_a_draw for refitter in self.refitters)
 
     def calls(self, size: int, threads: int, scratch: int) -> list[Call]:
         calls: list[Call] = []
-        for group, refitter in zip(self.refitting.groups, self.refitters, strict=True):
-            most = max(1, _CALL // (size * self.refitting.bytes_a_fit(group)))
-            units = even_split(ceiling(group.size, threads), most, STAGED)
-            for start in range(0, group.size, units):
-                some = range(start, min(start + units, group.size))
+        for bucket, refitter in zip(self.refitting.buckets, self.refitters, strict=True):
+            most = max(1, _CALL // (size * self.refitting.bytes_a_fit(bucket)))
+            units = even_split(ceiling(bucket.size, threads), most, STAGED)
+            for start in range(0, bucket.size, units):
+                some = range(start, min(start + units, bucket.size))
                 calls.append(partial(self._refit, refitter, some))
         return calls
 
@@ -98,28 +99,28 @@ class _JaxRefits:
 
     def __init__(self, refitting: Refitting, device: Device) -> None:
         self.refitting, self.device = refitting, device
-        needs = (refitting.bytes_a_unit(g) + refitting.bytes_a_fit(g) for g in refitting.groups)
+        needs = (refitting.bytes_a_unit(g) + refitting.bytes_a_fit(g) for g in refitting.buckets)
         self.least = max(needs)
 
     def calls(self, size: int, threads: int, scratch: int) -> list[Call]:
-        groups = self.refitting.groups
-        return [call for group in groups for call in self._plan(group, size, threads, scratch)]
+        buckets = self.refitting.buckets
+        return [call for bucket in buckets for call in self._plan(bucket, size, threads, scratch)]
 
-    def _plan(self, group: UnitGroup, size: int, threads: int, scratch: int) -> list[Call]:
+    def _plan(self, bucket: UnitBucket, size: int, threads: int, scratch: int) -> list[Call]:
         refitting = self.refitting
-        a_fit, a_unit = refitting.bytes_a_fit(group), refitting.bytes_a_unit(group)
+        a_fit, a_unit = refitting.bytes_a_fit(bucket), refitting.bytes_a_unit(bucket)
         lanes = divisor(size, max(1, (scratch - a_unit) // a_fit))
         each = a_unit + lanes * a_fit
-        cache = scratch if refitting.kernel.pooled(group.shared) else _CACHE
+        cache = scratch if refitting.kernel.pooled(bucket.shared) else _CACHE
         if refitting.kernel.calendar:
             # Common draws are made once a slab, so a larger slab pays for its cache misses.
             cache = max(cache, 8 * _CACHE)
-        units_a_thread = ceiling(group.size, threads)
+        units_a_thread = ceiling(bucket.size, threads)
         slab = max(1, min(min(cache, scratch) // each, units_a_thread))
         most = min(_CALL // each, scratch // (32 * lanes * refitting.shape[0]))
         calls: list[Call] = []
-        for tile in tiles_of(group, even_split(units_a_thread, max(most, slab), slab)):
-            columns = _as_slice(np.asarray(tile.group.units.place[: tile.real]))
+        for tile in tiles_of(bucket, even_split(units_a_thread, max(most, slab), slab)):
+            columns = _as_slice(np.asarray(tile.bucket.units.place[: tile.real]))
             for start in range(0, size, lanes):
                 calls.append(partial(self._refit, tile, slab, slice(start, start + lanes), columns))
         return calls
@@ -135,13 +136,13 @@ class _JaxRefits:
     ) -> np.ndarray:
         stream = self.refitting.stream(batch.draws[rows])
         with own_settings(self.device):
-            fitted = compiled(_refit_tile, 2)(self.refitting.kernel, slab, tile.group, stream)
+            fitted = compiled(_refit_tile, 2)(self.refitting.kernel, slab, tile.bucket, stream)
             values[rows, :, columns] = np.asarray(fitted.values)[: tile.real].T
             singular = np.asarray([fitted.redrawn, fitted.failed])
             return singular @ np.asarray(batch.live[rows])
 
 
-def _refit_tile(kernel: Refit, slab: int, tile: UnitGroup, stream: Stream) -> Refitted:
+def _refit_tile(kernel: Refit, slab: int, tile: UnitBucket, stream: Stream) -> Refitted:
     return kernel(tile, stream, slab)
 
 
@@ -182,8 +183,8 @@ class HostRunner:
             held, least = held + cores * refits.a_draw, max(least, refits.least)
         if held + least > budget:
             raise InputError(
-                f"One draw needs more than the memory budget allows. Raise memory= to "
-                f"{in_bytes(1.5 * (held + least))} or more."
+                f"One draw needs more than the memory budget allows. Raise "
+                f"{argument('memory', '{}=')} to {in_bytes(1.5 * (held + least))} or more."
             )
         # The threads' scratch gets a share of the budget, and the batch gets the rest. Without
         # refits a batch holds next to nothing.

@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxhq.advice import argument, spell
 from jaxhq.engine import threads
 from jaxhq.engine.devices import HOST_BUDGET, is_out_of_memory
 from jaxhq.engine.precision import Device, own_settings
@@ -92,29 +93,34 @@ class Passes:
     def hold(
         self,
         stage: str,
-        formula: Callable[..., Value],
+        formula: Callable[..., tuple[Part, ...]],
         parts: Sequence[Part],
         *shared: object,
         **fixed: Hashable,
-    ) -> list[Value]:
-        """Like `each` for parts from `cut`, but the results stay on the device if they fit there.
+    ) -> list[list[Part]]:
+        """Like `each` for parts from `cut`, with a list for each item that `formula` gives.
 
-        Otherwise they are on the host, and later passes stream them.
+        The results stay on the device as far as half of the budget holds them. The others go to
+        the host, and later passes stream them.
         """
         if self.devices is None:
-            return self.each(stage, formula, parts, *shared, cells=0, **fixed)
-        held: list[Value] = []
+            found = self.each(stage, formula, parts, *shared, cells=0, **fixed)
+            return list(map(list, zip(*found, strict=True)))
+        found = []
         program, room = _program(formula, **fixed), self._room() // 2 - _bytes_held(self._held)
         try:
             for _, tile, others in self._uploads(stage, parts, shared, None):
-                found = _run(program, tile, *others)
-                room -= _bytes_held(found)
-                held.append(found if room >= 0 else jax.tree.map(np.asarray, found))
+                own = _run(program, tile, *others)
+                room -= _bytes_held(own)
+                found.append(own if room >= 0 else jax.tree.map(np.asarray, own))
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if not is_out_of_memory(error):
                 raise
-            raise InputError("A device ran out of memory. Lower memory=.") from error
-        self._held.append(held)
+            raise InputError(
+                f"A device ran out of memory. Lower {argument('memory', '{}=')}."
+            ) from error
+        held = list(map(list, zip(*found, strict=True)))
+        self._held += held
         return held
 
     def total(
@@ -125,12 +131,16 @@ class Passes:
         *shared: object,
         shapes: Sequence[tuple[int, ...]],
         cells: int = 0,
+        least: int = 2,
         **fixed: Hashable,
     ) -> Totals:
-        """The sums over all units of what `formula` gives, as arrays of these `shapes`."""
+        """The sums over all units of what `formula` gives, as arrays of these `shapes`.
+
+        A CPU's tile has at `least` so many units, where fewer would not repay a large sum.
+        """
         if self.devices is None:
-            own = partial(formula, **fixed)
-            return self._total_on_host(stage, own, parts, shared, shapes, cells)
+            own, tiles = partial(formula, **fixed), self._host_tiles(parts, cells, least)
+            return self._total_on_host(stage, own, parts, shared, shapes, tiles)
 
         def attempt() -> Totals:
             program, totals = _summing_program(formula, **fixed), None
@@ -163,26 +173,28 @@ class Passes:
             held[:] = jax.tree.map(np.asarray, held)
         self._held.clear()
 
-    def note(self, stage: str) -> None:
-        """Record that a `stage` runs here."""
+    def note(self, stage: str, *, compiled: bool = False) -> None:
+        """Record that a `stage` runs here. One that is `compiled` is JAX's even on a CPU."""
         place = "cpu" if self.devices is None else self.devices[0].device_kind
-        self.ran[stage] = f"{place}, {'NumPy' if self.devices is None else 'JAX'}, float64"
+        self.ran[stage] = f"{place}, {'JAX' if compiled or self.devices else 'NumPy'}, float64"
 
     def bar(
-        self, stage: str, total: int, unit: str = "units"
+        self, stage: str, total: int, unit: str = "units", *, compiled: bool = False
     ) -> AbstractContextManager[Callable[[float], None]]:
         """A progress bar for a `stage` that runs here."""
-        self.note(stage)
+        self.note(stage, compiled=compiled)
         return progress_bar(total, 0, self.progress, unit, stage)
 
-    def _host_tiles(self, parts: Sequence[Part], cells: int) -> list[tuple[int, slice]]:
+    def _host_tiles(
+        self, parts: Sequence[Part], cells: int, least: int = 2
+    ) -> list[tuple[int, slice]]:
         """Each one's part, and its units there. None is a lone unit, which would look shared."""
         most = HOST_CELLS
         if self.budget < HOST_BUDGET:
             most = min(most, self.budget // (8 * COPIES * threads.cores()))
         tiles = []
         for place, part in enumerate(parts):
-            units, size = count_units(part), max(most // _cells(part, cells), 2)
+            units, size = count_units(part), max(most // _cells(part, cells), least, 2)
             edges = [*range(0, max(units - 1, 1), size), units]
             tiles += [(place, slice(*ends)) for ends in pairwise(edges)]
         return tiles
@@ -223,13 +235,13 @@ class Passes:
         parts: Sequence[Part],
         shared: tuple[object, ...],
         shapes: Sequence[tuple[int, ...]],
-        cells: int,
+        tiles: list[tuple[int, slice]],
     ) -> Totals:
         @np.errstate(all="ignore")
         def work(tile: tuple[int, slice]) -> tuple[np.ndarray | Entries, ...]:
             return formula(select(parts[tile[0]], tile[1]), *shared)
 
-        totals, tiles = tuple(map(np.zeros, shapes)), self._host_tiles(parts, cells)
+        totals = tuple(map(np.zeros, shapes))
         units, wave = sum(map(count_units, parts)), 2 * threads.cores()
         with self.bar(stage, units) as show:
             # Tiles are added in their order, so the number of threads changes no sum.
@@ -283,7 +295,9 @@ class Passes:
                 if not is_out_of_memory(error):
                     raise
                 if self.budget < 2**20:
-                    raise InputError('A device ran out of memory. Use devices="cpu".') from error
+                    raise InputError(
+                        f"A device ran out of memory. Use {spell({'devices': 'cpu'})}."
+                    ) from error
                 self.release()
                 self.budget //= 2
 

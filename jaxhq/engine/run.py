@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxhq import forking
+from jaxhq.advice import argument, spell
 from jaxhq.engine import devices, team, threads
 from jaxhq.engine.accelerator import AcceleratorRunner
 from jaxhq.engine.checkpoint import Checkpoint, Stage, as_json
@@ -54,6 +55,7 @@ class Engine:
         self.group = 0
         self.singular = {"redrawn_resamples": 0, "failed_resamples": 0}
         self.resumed = self.retries = 0
+        self.refitted = False  # whether anything ran in `dtype`, and not in float64
 
         if compute.devices is None and (
             compute.backend == "native" or devices.only_cpu_installed()
@@ -156,11 +158,20 @@ class Engine:
             "backend": self.backend.name,
             "device": self.device.device_kind,
             "device_count": len(self.devices),
-            "precision": self.dtype.name,
+            "precision": self._precision,
+            "stages": dict(self.passes.ran),
             "seed": self.seed,
             "resumed_draws": self.resumed,
             "out_of_memory_retries": self.retries,
         }
+
+    @property
+    def _precision(self) -> str:
+        return self.dtype.name if self.refitted else "float64"
+
+    def _note(self, stage: str) -> None:
+        library = "C++" if isinstance(self.backend, NativeBackend) else "JAX"
+        self.passes.ran[stage] = f"{self.device.device_kind}, {library}, {self._precision}"
 
     def settings(self) -> AbstractContextManager[None]:
         """For JAX calls outside a task: float64, on this engine's device."""
@@ -168,6 +179,7 @@ class Engine:
 
     def call(self, function: Callable[..., Value], *arguments: object) -> Value:
         """Call a function of arrays, compiled for the device if need be. It returns NumPy's."""
+        self._note("quantile regression")
         if isinstance(self.backend, NativeBackend):
             # On a worker, since Ctrl-C cannot reach a thread that is in native code.
             return threads.parallel(lambda given: function(*given), [arguments])[0]
@@ -181,12 +193,14 @@ class Engine:
                     raise
                 raise InputError(
                     "This fit needs the whole panel on the device, which is too small. Use "
-                    'devices="cpu".'
+                    f"{spell({'devices': 'cpu'})}."
                 ) from error
 
     def run(self, task: Task, draws: int, only: np.ndarray | None = None) -> Outcome:
         """Run draws 0 to `draws` - 1, or `only` some of them on the same compiled programs."""
         self.passes.release()
+        self.refitted |= task.refitting is not None
+        self._note("draws")
         numbers = np.arange(draws, dtype=np.uint32) if only is None else only.astype(np.uint32)
         require_memory(
             3 * task.kept * len(numbers),
@@ -207,7 +221,9 @@ class Engine:
                     if isinstance(error, InputError) or not devices.is_out_of_memory(error):
                         raise
                     if self.distributed:  # one process cannot change the plan by itself
-                        raise InputError("A device ran out of memory. Lower memory=.") from error
+                        raise InputError(
+                            f"A device ran out of memory. Lower {argument('memory', '{}=')}."
+                        ) from error
                     self.budget, self.retries = self.budget // 2, self.retries + 1
         if task.refitting and only is None:
             self.singular = {f"{name}_resamples": int(stage.totals[name]) for name in tallies}

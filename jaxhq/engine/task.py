@@ -11,7 +11,7 @@ from jaxhq.kernels.arrays import AnyArray
 from jaxhq.kernels.backend import JAX, Backend
 from jaxhq.kernels.periods import Stream
 from jaxhq.kernels.refit import Refit
-from jaxhq.kernels.units import Basis, UnitGroup
+from jaxhq.kernels.units import Basis, UnitBucket
 
 # What steps keep and sum goes by name, since a checkpoint stores it under those names.
 Named: TypeAlias = Mapping[str, AnyArray]
@@ -82,7 +82,7 @@ class Refitting:
     """A first step to redo in every draw."""
 
     kernel: Refit
-    groups: list[UnitGroup]
+    buckets: list[UnitBucket]
     block_length: int = 1  # periods
     key: np.ndarray | None = None  # (3,) of the draws of periods, which the engine fills in
     pooling: np.ndarray | None = None  # as in a `Stream`
@@ -94,25 +94,25 @@ class Refitting:
     @property
     def shape(self) -> tuple[int, int]:
         """(M, N) of one draw's values."""
-        outputs = self.groups[0].units.estimate.shape[1] * self.kernel.fits
-        return outputs, sum(group.size for group in self.groups)
+        outputs = self.buckets[0].units.estimate.shape[1] * self.kernel.fits
+        return outputs, sum(bucket.size for bucket in self.buckets)
 
-    def bytes_a_fit(self, group: UnitGroup) -> int:
+    def bytes_a_fit(self, bucket: UnitBucket) -> int:
         """An upper estimate of the scratch that one unit needs in one draw."""
-        if isinstance(group.regressors, Basis):
-            terms, width = group.regressors.rows.shape[-2:]
+        if isinstance(bucket.regressors, Basis):
+            terms, width = bucket.regressors.rows.shape[-2:]
             cells = 3 * width + 2 * (terms + 2) ** 2
         else:
-            width, terms = group.regressors.shape[-2:]
+            width, terms = bucket.regressors.shape[-2:]
             cells = width * (2 * terms + 6) + 3 * terms**2 + 4 * self.shape[0]
         return int(8 * self.kernel.fits * cells)
 
-    def bytes_a_unit(self, group: UnitGroup) -> int:
+    def bytes_a_unit(self, bucket: UnitBucket) -> int:
         """The scratch that one unit needs whatever the number of draws: its moments."""
-        if isinstance(group.regressors, Basis):
-            terms, width = group.regressors.rows.shape[-2:]
+        if isinstance(bucket.regressors, Basis):
+            terms, width = bucket.regressors.rows.shape[-2:]
             return int(8 * self.kernel.moment_copies * width * (terms + 2) ** 2)
-        return 16 * int(np.prod(group.regressors.shape[-2:]))
+        return 16 * int(np.prod(bucket.regressors.shape[-2:]))
 
 
 @dataclass(frozen=True, kw_only=True)

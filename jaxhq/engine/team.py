@@ -21,7 +21,7 @@ def suits(task: Task, draws: int, budget: int) -> bool:
     refitting, cores = task.refitting, threads.cores()
     if not refitting or refitting.kernel.function or cores == 1 or draws < LEAST_LANES * cores:
         return False
-    work = sum(group.size * refitting.bytes_a_fit(group) for group in refitting.groups)
+    work = sum(bucket.size * refitting.bytes_a_fit(bucket) for bucket in refitting.buckets)
     held = 8 * refitting.shape[0] * refitting.shape[1] + task.kept
     room = 2 * LANES * held + 8 * task.scratch + 20_000_000 <= budget // cores
     return room and LANES * work <= QUICK and not any(isinstance(s, DrawStep) for s in task.steps)

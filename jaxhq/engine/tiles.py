@@ -4,24 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhq.kernels.units import UnitGroup
+from jaxhq.kernels.units import UnitBucket
 
 
 class Tile(NamedTuple):
-    group: UnitGroup
+    bucket: UnitBucket
     real: int  # its units before the filler
 
 
-def tiles_of(group: UnitGroup, size: int) -> list[Tile]:
-    """A group in tiles of `size` units. The last is filled up with copies that are not live."""
+def tiles_of(bucket: UnitBucket, size: int) -> list[Tile]:
+    """A bucket in tiles of `size` units. The last is filled up with copies that are not live."""
     tiles = []
-    for start in range(0, group.size, size):
-        real = min(size, group.size - start)
-        units = group.units.select(slice(start, start + size))
+    for start in range(0, bucket.size, size):
+        real = min(size, bucket.size - start)
+        units = bucket.units.select(slice(start, start + size))
         if real < size:
             units = units.select(np.arange(size).clip(max=real - 1))
             units = units._replace(live=units.live & (np.arange(size) < real))
-        tiles.append(Tile(UnitGroup(units, group.shared), real))
+        tiles.append(Tile(UnitBucket(units, bucket.shared), real))
     return tiles
 
 

@@ -1,5 +1,6 @@
-"""Fit each unit, and leave out and list those that cannot be fitted."""
+"""Choose the first step, keep the units that it can fit, and list those that it cannot."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -7,34 +8,54 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxhq.data.contents import EstimatesData
-from jaxhq.data.layout import Group
-from jaxhq.engine.task import Refitting
-from jaxhq.first_step.effects_error import TimeEffects
-from jaxhq.first_step.left_out import BARRED, leave_out, panel_sizes
-from jaxhq.first_step.regression_rows import RegressionRows
-from jaxhq.first_step.unit_model import GroupFit, UnitModel
-from jaxhq.kernels.units import UnitGroup, Units
+from jaxhq.advice import either
+from jaxhq.data.contents import EstimatesData, PanelData
+from jaxhq.engine.passes import Passes
+from jaxhq.errors import InputError, check_choice, some, warn
+from jaxhq.first_step.function import BUILT_IN, FunctionStep
+from jaxhq.first_step.linear import LeastSquares, LinearRecord
+from jaxhq.first_step.rows import UnitRows
+from jaxhq.first_step.step import FirstStep, Record
+from jaxhq.first_step.time_effects import TimeEffects
+from jaxhq.kernels import order
+from jaxhq.kernels.refit import UnitFunction
+
+# Unless the call names another, its first step is the first of these that suits its model.
+LINEAR_STEPS = (LeastSquares(),)
 
 LACKING = "a characteristic is missing"
 NO_T = "it has a standard error of zero, as in a perfect fit, and so no t statistic"
-# A robust standard error this far below the usual one is rounding.
-NEGLIGIBLE = 1e-9
+BARRED = "it cannot be fitted in another group of periods"
+_IN_PYTHON = "The result's `dropped` lists them."
 
+FirstStepLike: TypeAlias = str | UnitFunction
 Tables: TypeAlias = dict[str, pd.DataFrame]
 
 
+def choose_first_step(first_step: FirstStepLike, contents: PanelData | EstimatesData) -> FirstStep:
+    """The one that the argument `first_step` names."""
+    if callable(first_step):
+        return FunctionStep(first_step)
+    built_in = {step.name: step for step in BUILT_IN}
+    check_choice("first_step", first_step, (LeastSquares.name, *built_in))
+    if first_step in built_in:
+        return built_in[first_step]
+    if isinstance(contents, EstimatesData):  # which are taken as unbiased, like its own
+        return LeastSquares()
+    return next(step for step in LINEAR_STEPS if step.suits(contents))
+
+
 class Halves(NamedTuple):
-    """The estimates from each half of a unit's periods."""
+    """The estimates from each half of every unit's periods, for the jackknife."""
 
     first: np.ndarray  # (M, N)
     second: np.ndarray  # (M, N)
     first_share: float  # of all rows, those in the first halves
-    noisier: np.ndarray | None  # (2, M, N) each half's noise variance over the whole's, if known
+    variance_ratios: np.ndarray  # (2, M, N) as in `HalfEstimates`; NaN unless the step is linear
 
-    def select_terms(self, places: np.ndarray) -> "Halves":
-        noisier = None if self.noisier is None else self.noisier[:, places]
-        return Halves(self.first[places], self.second[places], self.first_share, noisier)
+    def select_terms(self, terms: np.ndarray) -> "Halves":
+        ratios = self.variance_ratios[:, terms]
+        return Halves(self.first[terms], self.second[terms], self.first_share, ratios)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,45 +69,67 @@ class UnitFits:
     unreported: tuple[str, ...] = ()  # the model's other terms
     values: np.ndarray  # (M, N)
     std_errors: np.ndarray  # (M, N)
-    # (M, N) without the rows of leverage one, as a draw of signs finds them; where t is needed
-    seen_errors: np.ndarray | None = None
+    seen_errors: np.ndarray | None = None  # (M, N) as in `UnitEstimates`, where t is needed
     lengths: np.ndarray  # (N,) rows; infinite where they are not known
     regressors: int
     dropped: pd.DataFrame
     sizes: dict[str, Any]  # for the diagnostics
-    refitting: Refitting | None = None  # None where there are no raw data
-    halves: Halves | None = None
-    rows: RegressionRows | None = None  # None unless the first step is least squares
-    time_effects: TimeEffects | None = None
+    passes: Passes
+    source: Record | EstimatesData
+    halves: Halves | None = None  # if the correction asked for them
+    time_effects: TimeEffects | None = None  # if the model has them
 
-    def select_terms(self, places: np.ndarray) -> "UnitFits":
-        """The same fits, of which only the terms at `places` are reported and redone."""
-        refitting = self.refitting
-        if refitting is not None:
-            kernel = refitting.kernel
-            if kernel.function is not None:
-                kernel = replace(kernel, outputs=tuple(places.tolist()))
-            groups = [group.select_terms(places) for group in refitting.groups]
-            refitting = replace(refitting, kernel=kernel, groups=groups)
+    @property
+    def raw_data(self) -> bool:
+        """False for estimates that were made elsewhere, which have no `record`."""
+        return isinstance(self.source, Record)
+
+    @property
+    def linear(self) -> bool:
+        """Whether the first step is, so that the units have `rows` with residuals."""
+        return isinstance(self.source, LinearRecord)
+
+    @property
+    def record(self) -> Record:
+        assert isinstance(self.source, Record)
+        return self.source
+
+    @property
+    def linear_record(self) -> LinearRecord:
+        assert isinstance(self.source, LinearRecord)
+        return self.source
+
+    @property
+    def rows(self) -> UnitRows:
+        return self.linear_record.rows
+
+    def select_terms(self, terms: np.ndarray) -> "UnitFits":
+        """The same fits, of which only the terms at these places are reported and redone."""
+        source = self.record.select_terms(terms) if self.raw_data else self.source
+        effects = self.time_effects
         return replace(
             self,
-            terms=tuple(self.terms[place] for place in places),
-            unreported=tuple(term for k, term in enumerate(self.terms) if k not in places),
-            values=self.values[places],
-            std_errors=self.std_errors[places],
-            seen_errors=None if self.seen_errors is None else self.seen_errors[places],
-            refitting=refitting,
-            halves=self.halves and self.halves.select_terms(places),
-            rows=self.rows and self.rows.select_terms(places),
-            time_effects=self.time_effects and replace(self.time_effects, terms=places),
+            terms=tuple(self.terms[place] for place in terms),
+            unreported=tuple(term for k, term in enumerate(self.terms) if k not in terms),
+            values=self.values[terms],
+            std_errors=self.std_errors[terms],
+            seen_errors=None if self.seen_errors is None else self.seen_errors[terms],
+            source=source,
+            halves=self.halves and self.halves.select_terms(terms),
+            time_effects=effects and replace(effects, rows=replace(effects.rows, terms=terms)),
         )
 
     @cached_property
     def ordered(self) -> np.ndarray:
         """Each term's estimates (M, N), sorted."""
-        return np.sort(self.values)
+        return self.passes.call("checks", _sorted, self.values)
 
-    def stacked(self) -> np.ndarray:
+    @cached_property
+    def typical_length(self) -> float:
+        """The median unit's rows."""
+        return float(np.median(self.lengths))
+
+    def with_halves(self) -> np.ndarray:
         """A copy of the estimates (M, N), followed by any halves' (3 M, N), as in a refit."""
         if self.halves is None:
             return self.values.copy()
@@ -98,7 +141,7 @@ class UnitFits:
         With discrete data many do, and a count of those at most a point must take them all.
         """
         typical = np.median(self.std_errors, axis=1, keepdims=True)
-        width: np.ndarray = 1e-14 * np.abs(points) + 1e-12 * typical
+        width = 1e-14 * np.abs(points) + 1e-12 * typical
         if dtype == np.float64:
             return width
         # Among many units, so wide a margin would take in others too. There ties show themselves.
@@ -116,102 +159,78 @@ class UnitFits:
         }
 
 
+def _sorted(values: np.ndarray) -> Any:
+    return order.sort(values.copy())
+
+
 def fit_units(
-    model: UnitModel,
+    record: Record,
+    passes: Passes,
     *,
     halves: bool = False,
     lacking: np.ndarray | None = None,
     needs_t: bool = False,
 ) -> UnitFits:
-    """With `halves`, fit each half of a unit's periods too; all three fits must succeed.
+    """The units of a `record` that can be used. With `halves`, all three of a unit's fits must be.
 
     `lacking` (N,) marks units that have no characteristics, which are left out. So are those with
     no t statistic, if the caller `needs_t`. It must `announce` the units in `dropped`.
     """
-    panel = model.panel
-    least_rows = max(model.least_rows, panel.min_periods)
+    panel = record.panel
+    least_rows = for_the_whole = max(record.least_rows, panel.min_periods)
     if halves:
-        least_rows = max(least_rows, 2 * (model.least_rows - 1))
+        least_rows = max(least_rows, 2 * (record.least_rows - 1))
     too_short = f"it has fewer than {least_rows:,} complete periods"
-    if least_rows > max(model.least_rows, panel.min_periods):
+    if least_rows > for_the_whole:
         too_short += ", which the jackknife needs for its two halves"
-    reasons = [*model.reasons, LACKING, too_short, BARRED, NO_T]
-    fault = np.where(panel.lengths >= least_rows, -1, reasons.index(too_short))
-    if lacking is not None:
-        fault[lacking] = reasons.index(LACKING)
-    if panel.barred is not None:
-        fault[panel.barred] = reasons.index(BARRED)
-    fitted = []
-    for group in panel.groups:
-        if (usable := fault[group.units] < 0).any():
-            group = group if usable.all() else group.select(usable)
-            fit = model.fit(group, halves)
-            if needs_t and fit.scale is not None and fit.seen_errors is not None:
-                exact = (fit.seen_errors <= NEGLIGIBLE * fit.scale).any(axis=1)
-                fit.fault[exact & (fit.fault < 0)] = reasons.index(NO_T)
-            fault[group.units] = fit.fault
-            fitted.append((group, fit))
-    dropped = leave_out(panel.units, fault, reasons)
+    reasons = [*record.reasons, LACKING, too_short, BARRED, NO_T]
 
-    kept = fault < 0
-    place = (np.cumsum(kept) - 1).astype(np.int32)
-    lengths = panel.lengths[kept]
-    values = np.empty((3 if halves else 1, len(model.terms), len(lengths)))
-    std_errors = np.empty(values.shape[1:])
-    least_squares = model.kernel.function is None
-    noisier = np.empty((2, *std_errors.shape)) if halves and least_squares else None
-    seen_errors = np.empty_like(std_errors) if needs_t else None
-    groups = []
-    for group, fit in fitted:
-        if (good := fit.fault < 0).any():
-            columns = place[group.units[good]]
-            values[:, :, columns] = fit.values[good].transpose(1, 2, 0)
-            std_errors[:, columns] = fit.std_errors[good].T
-            if seen_errors is not None and fit.seen_errors is not None:
-                seen_errors[:, columns] = fit.seen_errors[good].T
-            if noisier is not None and fit.noisier is not None:
-                noisier[:, :, columns] = fit.noisier[good].transpose(1, 2, 0)
-            refittable = _refittable(group, fit, place)
-            groups.append(refittable if good.all() else refittable.select(good))
+    # Later reasons override earlier ones.
+    fault, of_halves = np.full(len(panel.units), -1), record.halves() if halves else []
+    for part, (units, own) in enumerate(zip(record.units, record.estimates, strict=True)):
+        found = np.where(own.fault < 0, of_halves[part].fault, own.fault) if halves else own.fault
+        fault[units] = np.where((found < 0) & needs_t & ~own.has_t, reasons.index(NO_T), found)
+    unusable = {too_short: panel.lengths < least_rows, LACKING: lacking, BARRED: panel.barred}
+    for reason, marked in unusable.items():
+        if marked is not None:
+            fault[marked] = reasons.index(reason)
+    dropped, kept = leave_out(panel.units, fault, reasons), fault < 0
 
-    listed = ", ".join(model.terms)
-    regression = model.terms == panel.terms
-    first_share = float((lengths // 2).sum() / lengths.sum())
+    def by_term(parts: Sequence[np.ndarray]) -> np.ndarray:
+        """(..., N) for the kept units, from the record's parts (n, ...)."""
+        whole = np.empty((*parts[0].shape[1:], len(kept)))
+        for units, own in zip(record.units, parts, strict=True):
+            whole[..., units] = np.moveaxis(own, 0, -1)
+        return whole if kept.all() else whole.compress(kept, axis=-1)
+
+    lengths, estimates, both = panel.lengths[kept], record.estimates, None
+    if halves:
+        first, second = by_term([own.values for own in of_halves])
+        ratios = by_term([own.variance_ratios for own in of_halves])
+        both = Halves(first, second, float((lengths // 2).sum() / lengths.sum()), ratios)
+    source, listed = record.keep(kept), ", ".join(record.terms)
+    regression = record.terms == panel.terms
     return UnitFits(
-        subject=panel.describe(model.terms) if regression else f"{listed} of {panel.outcome}",
-        units=panel.units[kept],
+        subject=panel.describe(record.terms) if regression else f"{listed} of {panel.outcome}",
+        units=panel.units if kept.all() else panel.units[kept],
         kept=kept,
-        terms=model.terms,
-        values=values[0],
-        std_errors=std_errors,
-        seen_errors=seen_errors,
+        terms=record.terms,
+        values=by_term([own.values for own in estimates]),
+        std_errors=by_term([own.std_errors for own in estimates]),
+        seen_errors=by_term([own.seen_errors for own in estimates]) if needs_t else None,
         lengths=lengths,
-        regressors=len(panel.terms),
+        regressors=record.regressors,
         dropped=dropped,
         sizes=panel_sizes(panel, kept),
-        refitting=Refitting(replace(model.kernel, halves=halves), groups),
-        halves=Halves(values[1], values[2], first_share, noisier) if halves else None,
-        rows=RegressionRows(panel, kept, np.arange(len(model.terms))) if least_squares else None,
-        time_effects=model.time_effects and replace(model.time_effects, kept=kept),
+        passes=passes,
+        source=source,
+        halves=both,
+        time_effects=source.time_effects if isinstance(source, LinearRecord) else None,
     )
-
-
-def _refittable(group: Group, fit: GroupFit, place: np.ndarray) -> UnitGroup:
-    units = Units(
-        place=place[group.units],
-        length=group.lengths.astype(np.int32),
-        estimate=fit.values[:, 0],
-        live=fit.live,
-        y=fit.y,
-        scale=fit.scale,
-        regressors=fit.regressors,
-        periods=group.periods,
-    )
-    return UnitGroup(units, fit.shared)
 
 
 def given_fits(
-    given: EstimatesData, lacking: np.ndarray | None, *, needs_t: bool = False
+    given: EstimatesData, passes: Passes, lacking: np.ndarray | None, *, needs_t: bool = False
 ) -> UnitFits:
     """Estimates that were made elsewhere, less those that are missing."""
     reasons = ["an estimate or a standard error is missing", LACKING, NO_T]
@@ -233,4 +252,55 @@ def given_fits(
         regressors=1,
         dropped=dropped,
         sizes={"units": units, "units_dropped": len(dropped)},
+        passes=passes,
+        source=given,
     )
+
+
+def panel_sizes(panel: PanelData, kept: np.ndarray) -> dict[str, Any]:
+    """The diagnostics that describe the model and the units that are `kept` (N,)."""
+    lengths = panel.lengths[kept]
+    return {
+        "outcome": panel.outcome,
+        "time_effects": panel.time_effects,
+        "weighted": panel.has_weights,
+        "units": len(lengths),
+        "units_dropped": len(kept) - len(lengths),
+        "periods": len(panel.periods),
+        "min_periods": int(lengths.min()),
+        "max_periods": int(lengths.max()),
+        "rows": int(lengths.sum()),
+        "rows_left_out": int(panel.rows_left_out),
+        **({"periods_read": panel.reading} if panel.reading else {}),
+    }
+
+
+def leave_out(units: pd.Index, fault: np.ndarray, reasons: list[str]) -> pd.DataFrame:
+    """List the units whose `fault` (N,) is a place in `reasons`. The caller must `announce` it."""
+    lost = np.flatnonzero(fault >= 0)
+    labels, why = units[lost].to_flat_index(), np.array(reasons, object)[fault[lost]]
+    dropped = pd.DataFrame({"unit": labels, "reason": why})
+    if (left := len(units) - len(lost)) < 2:
+        raise InputError(
+            f"{'Only one' if left else 'None'} of the {len(units):,} units can be fitted, and two "
+            f"or more are needed. {_commonest_reason(dropped)}Check the column of units, and that "
+            "each term varies within a unit."
+        )
+    return dropped
+
+
+def announce(dropped: pd.DataFrame, kept: int) -> None:
+    """Warn once of the units that were left out."""
+    if lost := len(dropped):
+        shown = some(dropped["unit"].iloc[:3]) + (", ..." if lost > 3 else "")
+        warn(
+            f"Left out {lost:,} of {lost + kept:,} units ({shown}). "
+            f"{_commonest_reason(dropped)}{either(_IN_PYTHON, '--units FILE lists them.')}"
+        )
+
+
+def _commonest_reason(dropped: pd.DataFrame) -> str:
+    if dropped.empty:
+        return ""
+    counts = dropped["reason"].value_counts()
+    return f"The commonest reason ({counts.iloc[0]:,} of them): {counts.index[0]}. "

@@ -1,177 +1,271 @@
 """An effect for each period, beside coefficients that are each unit's own.
 
-For y = x'b_i + λ_t + e, let M_i be unit i's residual maker, placed on the calendar. Least squares
-on all the dummies then gives (Σ M_i) λ = Σ M_i y_i, and each unit is fitted to y - λ. Taking
-period means off y and x would be wrong, since the slopes differ.
+For y = x′b_i + λ_t + e, let M_i = I - Q_i Q_i′ be unit i's residual maker, placed on the calendar.
+By Frisch, Waugh and Lovell, least squares on all the dummies gives
+
+    A λ = Σ_i M_i y_i,    A = Σ_i M_i,        Cov(λ) = N / (N - 1) A⁻¹ (Σ_i e_i e_i′) A⁻¹,
+
+and each unit is then fitted to y - λ. Taking period means off y and x would be wrong, since the
+slopes differ. With row weights w, M_i stands for √w M_i √w, and e_i for √w e_i.
+
+The sums cost T² for each unit, however long the calendar is. The solve costs C³ for C periods.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxhq.data.contents import PanelData
-from jaxhq.data.layout import Group
+from jaxhq.data.layout import Bucket
 from jaxhq.engine import threads
 from jaxhq.errors import InputError, some
-from jaxhq.first_step.effects_error import Chunk, TimeEffects
-from jaxhq.kernels.least_squares import factor
-from jaxhq.kernels.roots import symmetric_root
+from jaxhq.first_step.rows import UnitRows
+from jaxhq.kernels.arrays import Entries, add, namespace
+from jaxhq.kernels.least_squares import Influence
+from jaxhq.kernels.normal import symmetric_root
 from jaxhq.limits import require_memory
 
-CHUNK = 2**18  # values of the units' bases on the calendar
+STAGE = "time effects"
 # A pattern of effects is not identified if the units' own fits leave less than this share of it.
 ABSORBED = 1e-10
+# On a calendar this many times as long as a unit, its products are added cell by cell. On a
+# shorter one, a matrix product over the whole calendar is faster.
+SPARSE = 4
 
 
-def for_least_squares(panel: PanelData, least_rows: int) -> tuple[PanelData, TimeEffects | None]:
-    """The panel with its weights in its rows, and any time effects taken off its outcome.
+class Solved(NamedTuple):
+    effects: np.ndarray  # (C,) λ
+    inverse: np.ndarray  # (C, C) A⁻¹
+    used: np.ndarray  # (C,) whether any unit has a row in the period
 
-    The effects rest on the units that have `least_rows` and can be fitted. If there are not two,
-    none are found, and fitting the units will say why.
-    """
-    panel = panel.weighted()
-    if not panel.time_effects:
-        return panel, None
-    usable = panel.lengths >= max(least_rows, panel.min_periods)
-    if panel.barred is not None:
-        usable &= ~panel.barred
-    calendar, terms = len(panel.periods), len(panel.terms)
-    size = 8 * (8 * calendar**2 + (terms + 3) * int(panel.lengths.sum()))
+
+def estimate_effects(
+    rows: UnitRows, panel: PanelData, kept: np.ndarray, terms: tuple[str, ...]
+) -> Solved:
+    """From the fits to y itself of the panel's units that are `kept` (N,)."""
+    calendar = rows.calendar
+    size = 8 * (8 * calendar**2 + (len(terms) + 3) * int(panel.lengths.sum()))
     require_memory(size, f"The effects of {calendar:,} periods", "Use period_mean(), or fewer.")
-    system = _System(calendar)
-    parts = list(_parts(panel, usable))
-    for start in range(0, len(parts), threads.cores()):
-        batch = parts[start : start + threads.cores()]
-        for found in threads.parallel(lambda part: _Factored.of(panel, part), batch):
-            system.add(found)
-    units = sum(len(chunk.units) for chunk in system.chunks)
-    if units < 2:
-        return panel, None
-    inverse = _inverse(system, panel)
-    effects = inverse @ system.side
-    groups = [g._replace(y=g.y - _roots(g) * effects[g.places_in_calendar]) for g in panel.groups]
+    shapes = [(calendar,), (calendar,), (calendar, calendar)]
+    counts, side, absorbed = rows.total(STAGE, _normal_equations, shapes=shapes, **_tiling(rows))
 
-    # A unit's score is its residuals, so this allows for any errors that are independent by unit.
-    by_unit, by_period = sums = np.zeros((2, calendar, calendar))
-    for found in system.factored:
-        sums += found.score_sums(effects)
-    covariance = inverse @ by_unit @ inverse * units / (units - 1)
-    columns = {"estimate": effects, "std_error": np.sqrt(np.diag(covariance).clip(0))}
-    table = pd.DataFrame(columns, panel.periods)
-    table[system.mass == 0] = np.nan
-    root = symmetric_root(covariance)
-    adjusted = replace(panel, groups=tuple(groups), as_given=panel.as_given or panel)
-    return adjusted, TimeEffects(
-        table, root, inverse, inverse @ by_period, system.chunks, usable, np.arange(terms)
-    )
-
-
-class _Factored(NamedTuple):
-    """n units' own fits to the outcome with its time effects still in it."""
-
-    chunk: Chunk
-    roots: np.ndarray  # (n, T) of the weights; 0 for padding
-    basis: np.ndarray  # (n, K, T)
-    residuals: np.ndarray  # (n, T)
-    calendar: int
-    absorbed: np.ndarray  # (C, C) the sum of the units' projections, on the calendar
-
-    @classmethod
-    @np.errstate(all="ignore")
-    def of(cls, panel: PanelData, part: Group) -> "_Factored":
-        fit = factor(part.y, panel.regressors(part), part.lengths)
-        good = (fit.fault < 0) & np.isfinite(fit.residuals.sum(1) + fit.coefficients.sum(1))
-        shape, calendar = (len(good), *fit.basis.shape[1:]), len(panel.periods)
-        rows = slice(None) if good.all() else good
-        basis, pulls = (
-            np.broadcast_to(a, shape)[rows] for a in (fit.basis, fit.inverse @ fit.basis)
-        )
-        roots, periods = _roots(part)[rows], part.places_in_calendar[rows]
-        placed = _on_calendar(basis * roots[:, None], periods, roots > 0, calendar)
-        placed = placed.reshape(-1, calendar)
-        chunk = Chunk(part.units[rows], periods, pulls * roots[:, None])
-        return cls(chunk, roots, basis, fit.residuals[rows], calendar, placed.T @ placed)
-
-    def score_sums(self, effects: np.ndarray) -> np.ndarray:
-        """(2, C, C) from the residuals e that the `effects` (C,) leave.
-
-        The first is Σ e_i e_i'. Column t of the second is period t's part in Σ M_i e_i.
-        """
-        taken = self.roots * effects[self.chunk.periods]
-        taken -= np.einsum("nkt,nk->nt", self.basis, np.einsum("nkt,nt->nk", self.basis, taken))
-        residuals, observed = (self.residuals - taken)[:, None], self.roots > 0
-        lengths = observed.sum(1)[:, None, None]
-        restored = residuals * np.sqrt(lengths / (lengths - self.basis.shape[1]).clip(1))
-
-        def placed(rows: np.ndarray) -> np.ndarray:
-            rows = _on_calendar(rows, self.chunk.periods, observed, self.calendar)
-            return rows.reshape(-1, self.calendar)
-
-        roots = self.roots[:, None]
-        scores = placed(roots * residuals)
-        projected = placed(roots * self.basis).T @ placed(restored * self.basis)
-        return np.stack([scores.T @ scores, np.diag(placed(roots * restored).sum(0)) - projected])
-
-
-class _System:
-    """The normal equations of the effects: (diag(mass) - absorbed) λ = side."""
-
-    def __init__(self, calendar: int) -> None:
-        self.mass, self.side = np.zeros((2, calendar))
-        self.absorbed = np.zeros((calendar, calendar))
-        self.factored: list[_Factored] = []
-
-    @property
-    def chunks(self) -> list[Chunk]:
-        return [found.chunk for found in self.factored]
-
-    def add(self, found: _Factored) -> None:
-        periods, calendar = found.chunk.periods.ravel(), found.calendar
-        self.mass += np.bincount(periods, found.roots.ravel() ** 2, calendar)
-        self.side += np.bincount(periods, (found.roots * found.residuals).ravel(), calendar)
-        self.absorbed += found.absorbed
-        self.factored.append(found._replace(absorbed=np.empty((0, 0))))  # to free its memory
-
-
-def _inverse(system: _System, panel: PanelData) -> np.ndarray:
-    """(C, C) takes the system's side to the effects. Beside an intercept, they average zero."""
-    used = system.mass > 0
-    scale = 1 / np.sqrt(system.mass[used])
-    left = np.eye(len(scale)) - system.absorbed[np.ix_(used, used)] * np.outer(scale, scale)
+    # A, scaled to a unit diagonal before the units' fits. Beside an intercept, λ averages zero.
+    used = counts > 0
+    scale = 1 / np.sqrt(counts[used])
+    left = np.eye(len(scale)) - absorbed[np.ix_(used, used)] * np.outer(scale, scale)
     constant = 1 / scale / np.linalg.norm(1 / scale)
-    has_intercept = constant @ left @ constant < ABSORBED
-    if has_intercept:
+    if has_intercept := constant @ left @ constant < ABSORBED:
         left += np.outer(constant, constant)
-    sizes, axes = np.linalg.eigh(left)
+    rows.passes.on_cpu.note("solving for time effects")
+    ((sizes, axes),) = threads.parallel(np.linalg.eigh, [left])  # so that Ctrl-C is heard
     if sizes[0] < ABSORBED:
-        pattern = np.zeros(len(used))
+        pattern = np.zeros(calendar)
         pattern[used] = scale * axes[:, 0]
-        raise _not_identified(pattern, system, panel)
+        raise _not_identified(pattern, counts, rows, panel, kept, terms)
     axes *= scale[:, None]
     if has_intercept:
         axes -= axes.mean(0)
-    inverse = np.zeros((len(used), len(used)))
+    inverse = np.zeros((calendar, calendar))
     inverse[np.ix_(used, used)] = axes / sizes @ axes.T
-    return inverse
+    return Solved(inverse @ side, inverse, used)
 
 
-def _not_identified(pattern: np.ndarray, system: _System, panel: PanelData) -> InputError:
+def without_effects(panel: PanelData, effects: np.ndarray) -> PanelData:
+    """With the `effects` (C,) taken off its weighted outcome."""
+    buckets = [b._replace(y=b.y - _roots(b) * effects[b.places_in_calendar]) for b in panel.buckets]
+    return replace(panel, buckets=tuple(buckets), as_given=panel.as_given or panel)
+
+
+@dataclass(frozen=True)
+class TimeEffects:
+    """The effects on a calendar of C periods, and what their error does to the unit estimates.
+
+    That error is a root of its covariance times P standard normal numbers, which all units share.
+    An error d (C,) moves a unit's estimates by -W d.
+    """
+
+    table: pd.DataFrame  # (C, 2) each effect and its standard error; NaN where no unit has a row
+    root: np.ndarray  # (C, C), for errors that are independent across units
+    inverse: np.ndarray  # (C, C) A⁻¹
+    by_period: np.ndarray  # (C, C) each period's part in the error, however units are correlated
+    rows: UnitRows  # of the units and terms that are reported
+    # (K, C) for each of the model's terms, one more part of the error under common shocks
+    from_shocks: np.ndarray | None = None
+
+    @classmethod
+    def with_errors(cls, solved: Solved, rows: UnitRows, periods: pd.Index) -> "TimeEffects":
+        """`rows` are the fits to y - λ."""
+        (effects, inverse, used), square = solved, (rows.calendar, rows.calendar)
+        shapes = [square, (rows.calendar,), square]
+        by_unit, own, absorbed = rows.total(STAGE, _score_sums, shapes=shapes, **_tiling(rows))
+
+        def errors(_: None) -> tuple[np.ndarray, ...]:
+            covariance = inverse @ by_unit @ inverse * rows.units / (rows.units - 1)
+            by_period = inverse @ (np.diag(own) - absorbed)
+            return np.sqrt(np.diag(covariance).clip(0)), symmetric_root(covariance), by_period
+
+        ((std_errors, root, by_period),) = threads.parallel(errors, [None])
+        table = pd.DataFrame({"estimate": effects, "std_error": std_errors}, periods)
+        table[~used] = np.nan
+        return cls(table, root, inverse, by_period, rows)
+
+    def moves(self, term: int, bins: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
+        """(G, P) how each normal number moves a term's estimates, summed within `bins` (N,)."""
+        return -self._summed_weights(term, bins, weights) @ self._root_for(term)
+
+    def total_move(self, term: int, weights: np.ndarray) -> np.ndarray:
+        """(P,) the same for one sum of the estimates, with these `weights` (N,)."""
+        return -self._total_weights(term, weights) @ self._root_for(term)
+
+    def unit_moves(self, term: int, numbers: np.ndarray) -> np.ndarray:
+        """(N,) how far each unit's estimate moves when the normal numbers (P,) are these."""
+        return -self.rows.by_unit(STAGE, _response, self._root_for(term) @ numbers)[:, term]
+
+    def under_common_shocks(self, weights: np.ndarray) -> "TimeEffects":
+        """Widened, so that each term's mean with `weights` (M, N) has its variance by period.
+
+        Shocks that hit some units more than others pass into the effects, and into the units' own
+        noise too. What the variance by unit lacks of that by period becomes one more normal part.
+        """
+        own = self.rows.period_scores(weights)
+        from_shocks = np.zeros((self.rows.inverses[0].shape[1], len(self.root)))
+        for term, place in enumerate(self.rows.terms):
+            total = self._total_weights(term, weights[term])
+            whole = np.sum((own[term] - total @ self.by_period) ** 2)
+            counted = np.sum(own[term] ** 2) + np.sum((total @ self.root) ** 2)
+            pattern = self.inverse @ total  # the likeliest error of the effects to move that mean
+            if whole > counted and total @ pattern > 0:
+                from_shocks[place] = pattern * np.sqrt(whole - counted) / (total @ pattern)
+        return replace(self, from_shocks=from_shocks)
+
+    def apparent_correlation(self, std_errors: np.ndarray) -> np.ndarray:
+        """(M,) the correlation across units that the effects' error gives to their scores.
+
+        That error is in every unit's residuals, where it looks like a common shock.
+        """
+        weights = 1 / np.where(std_errors > 0, std_errors, np.inf) / std_errors.shape[1]
+        totals = [self._total_weights(term, own) for term, own in enumerate(weights)]
+        return np.square(totals) @ (self.root**2).sum(1)
+
+    def _root_for(self, term: int) -> np.ndarray:
+        """(C, P), of the same width for all terms."""
+        if self.from_shocks is None:
+            return self.root
+        own = np.arange(len(self.from_shocks)) == self.rows.terms[term]
+        return np.hstack([self.root, self.from_shocks.T * own])
+
+    def _total_weights(self, term: int, weights: np.ndarray) -> np.ndarray:
+        return self._summed_weights(term, np.zeros(len(weights), int), weights)[0]
+
+    def _summed_weights(
+        self, term: int, bins: np.ndarray, weights: np.ndarray | float
+    ) -> np.ndarray:
+        """(G, C) the units' W on the calendar, times `weights` and summed within `bins`."""
+        rows, calendar = replace(self.rows, terms=self.rows.terms[[term]]), self.rows.calendar
+        each = [calendar * bins, np.broadcast_to(weights, bins.shape)]
+        return rows.total(STAGE, _by_bin, each, shapes=[(int(bins.max()) + 1, calendar)])[0]
+
+
+def _normal_equations(rows: Influence, *, calendar: int) -> tuple[np.ndarray | Entries, ...]:
+    """Σ w (C,), Σ M y (C,) and Σ QQ′ (C, C), so that A is the first's diagonal less the last."""
+    roots, periods = _roots_of(rows), rows.places_in_calendar
+
+    def by_period(values: np.ndarray) -> np.ndarray:
+        return add(namespace(roots).zeros(calendar), Entries(periods, values))
+
+    basis = rows.basis * roots[:, None]
+    products = _products(rows, basis, basis, calendar)
+    return by_period(roots**2), by_period(roots * rows.residuals), products
+
+
+def _score_sums(rows: Influence, *, calendar: int) -> tuple[np.ndarray | Entries, ...]:
+    """Σ e e′ (C, C); and Σ e (C,) and Σ QQ′ diag(e) (C, C), with e scaled as in HC1.
+
+    The second's diagonal less the third is Σ M diag(e), whose column t is period t's part in Σ M e.
+    """
+    roots, residuals = _roots_of(rows)[:, None], rows.residuals[:, None]
+    inflation = namespace(roots).sqrt(rows.lengths / rows.freedom.clip(1))
+    scores, restored = roots * residuals, residuals * inflation[:, None, None]
+    return (
+        _products(rows, scores, scores, calendar),
+        Entries(rows.places_in_calendar, (roots * restored)[:, 0]),
+        _products(rows, roots * rows.basis, restored * rows.basis, calendar),
+    )
+
+
+def _products(
+    rows: Influence, left: np.ndarray, right: np.ndarray, calendar: int
+) -> np.ndarray | Entries:
+    """(C, C) the sum over units of left′ right, both (n, K, T), placed on the calendar."""
+    periods = rows.places_in_calendar.astype(np.int64)
+    if calendar > SPARSE * periods.shape[1]:
+        return Entries(calendar * periods[..., None] + periods[:, None], left.mT @ right)
+
+    def placed(own: np.ndarray) -> np.ndarray:
+        count = own.shape[0] * own.shape[1]
+        if rows.periods is None:
+            return own.reshape(count, calendar)
+        xp = namespace(own)
+        starts = calendar * xp.arange(count).reshape(*own.shape[:2], 1)
+        return add(xp.zeros((count, calendar)), Entries(starts + periods[:, None], own))
+
+    first = placed(left)
+    return first.T @ (first if right is left else placed(right))
+
+
+def _tiling(rows: UnitRows) -> dict[str, Any]:
+    """For `_products`. A matrix product pays when it has as many rows as there are periods."""
+    calendar, columns = rows.calendar, rows.bases[0].shape[1]
+    width = max(own.shape[1] for own in rows.residuals)
+    if calendar > SPARSE * width:
+        return {"calendar": calendar, "cells": width**2}
+    return {"calendar": calendar, "cells": calendar * columns, "least": calendar // columns}
+
+
+def _response(rows: Influence, effects: np.ndarray) -> np.ndarray:
+    """(n, M) how far the estimates rise if these `effects` (C,) are added to the outcome."""
+    added = _roots_of(rows) * effects[rows.places_in_calendar]
+    return namespace(added).einsum("...mt,...t->...m", rows.weights, added)
+
+
+def _by_bin(rows: Influence, starts: np.ndarray, weights: np.ndarray) -> tuple[Entries]:
+    values = weights[:, None] * rows.weights[:, 0] * _roots_of(rows)
+    return (Entries(starts[:, None] + rows.places_in_calendar, values),)
+
+
+def _roots_of(rows: Influence) -> np.ndarray:
+    """(n, T) of the rows' weights, and 0 for padding."""
+    if rows.row_weights is None:
+        return rows.observed.astype(float)
+    return namespace(rows.row_weights).sqrt(rows.row_weights)
+
+
+def _roots(bucket: Bucket) -> np.ndarray:
+    return bucket.observed.astype(float) if bucket.weights is None else np.sqrt(bucket.weights)
+
+
+def _not_identified(
+    pattern: np.ndarray,
+    counts: np.ndarray,
+    rows: UnitRows,
+    panel: PanelData,
+    kept: np.ndarray,
+    terms: tuple[str, ...],
+) -> InputError:
     """Name the terms with which the units' own fits reproduce a `pattern` (C,) of effects."""
-    spreads = np.zeros((len(panel.units), len(panel.terms)))  # of each regressor, within a unit
-    for group in panel.groups:
-        roots = _roots(group)
-        x = np.broadcast_to(panel.regressors(group), (*roots.shape, len(panel.terms)))
+    variation = np.zeros((len(panel.units), len(panel.terms)))  # of each regressor, within a unit
+    for bucket in panel.buckets:
+        roots = _roots(bucket)
+        x = np.broadcast_to(panel.regressors(bucket), (*roots.shape, len(panel.terms)))
         means = np.einsum("nt,ntk->nk", roots, x) / (roots**2).sum(1, keepdims=True)
-        spreads[group.units] = np.linalg.norm(x - roots[..., None] * means[:, None], axis=1)
-    parts = np.zeros(len(panel.terms))
-    for units, periods, pulls in system.chunks:
-        parts += ((np.einsum("nkt,nt->nk", pulls, pattern[periods]) * spreads[units]) ** 2).sum(0)
-    whole = system.mass @ pattern**2
+        variation[bucket.units] = np.linalg.norm(x - roots[..., None] * means[:, None], axis=1)
+    responses, whole = rows.by_unit(STAGE, _response, pattern).T, counts @ pattern**2
     if absorbed := [
-        term for term, part in zip(panel.terms, parts, strict=True) if part > 1e-6 * whole
+        term
+        for term, own in zip(panel.terms, variation[kept].T, strict=True)
+        if term in terms and np.sum((responses[terms.index(term)] * own) ** 2) > 1e-6 * whole
     ]:
         return InputError(
             f"The time effects absorb {some(absorbed)}: all units share its path over time, or "
@@ -182,30 +276,3 @@ def _not_identified(pattern: np.ndarray, system: _System, panel: PanelData) -> I
         "The time effects are not identified, because some periods have no unit in common with "
         "the others. Fit the two stretches apart, or leave out the | part."
     )
-
-
-def _parts(panel: PanelData, usable: np.ndarray) -> Iterator[Group]:
-    # A chunk has as many rows on the calendar as there are periods, so that its product pays.
-    calendar, terms = len(panel.periods), len(panel.terms)
-    size = max(CHUNK // (calendar * terms), calendar // terms, 1)
-    for group in panel.groups:
-        chosen = np.flatnonzero(usable[group.units])
-        for start in range(0, len(chosen), size):
-            yield group.select(chosen[start : start + size])
-
-
-def _roots(group: Group) -> np.ndarray:
-    """(n, T) of the rows' weights, and 0 for padding."""
-    return group.observed.astype(float) if group.weights is None else np.sqrt(group.weights)
-
-
-def _on_calendar(
-    rows: np.ndarray, periods: np.ndarray, observed: np.ndarray, calendar: int
-) -> np.ndarray:
-    """(n, K, C) from the units' own `rows` (n, K, T)."""
-    if rows.shape[2] == calendar and observed.all():
-        return rows
-    placed = np.zeros((*rows.shape[:2], calendar))
-    unit, row = np.nonzero(observed)
-    placed[unit, :, periods[unit, row]] = rows[unit, :, row]
-    return placed

@@ -24,7 +24,7 @@ class Entries(NamedTuple):
     values: np.ndarray  # of the same shape as `cells`
 
 
-def namespace(array: AnyArray) -> ModuleType:
+def namespace(array: AnyArray | float) -> ModuleType:
     """NumPy or jax.numpy, whichever `array` belongs to."""
     return jnp if isinstance(array, jax.Array) else np
 
@@ -37,6 +37,13 @@ def special(array: AnyArray) -> ModuleType:
 def may_hold(mask: AnyArray) -> bool:
     """False only if `mask` is known to be all False, so that NumPy can skip a rare case."""
     return isinstance(mask, jax.Array) or bool(mask.any())
+
+
+def among(statistic: str, values: np.ndarray, mask: np.ndarray, **options: object) -> np.ndarray:
+    """NumPy's `statistic`, such as "mean", of the `values` (N,) where the `mask` is True."""
+    if isinstance(values, jax.Array):
+        return getattr(jnp, f"nan{statistic}")(jnp.where(mask, values, jnp.nan), **options)
+    return getattr(np, statistic)(values[mask], **options)
 
 
 def assign(array: np.ndarray, index: Any, values: np.ndarray) -> np.ndarray:

@@ -82,7 +82,7 @@ class Backend:
 
     def solver_bytes(self, shapes: Sequence[tuple[int, ...]]) -> int:
         """An upper estimate of one solve's scratch, for regressors of these `shapes` (K, T, n)."""
-        return sum(8 * (4 * terms + 24) * rows * groups for terms, rows, groups in shapes)
+        return sum(8 * (4 * terms + 24) * rows * buckets for terms, rows, buckets in shapes)
 
 
 JAX = Backend()

@@ -109,10 +109,12 @@ def solve(parts: Sequence[Part], tau: AnyArray, effects: bool, tolerance: float)
     _, points, slopes, levels, gap, loss = lax.while_loop(unfinished, step, first)
     # A small gap proves the optimum only if the dual point is still feasible.
     excess = [part.weights * (p.share - (1 - tau)) for part, p in zip(parts, points, strict=True)]
-    stray = jnp.abs(sum(_total(part.x * e) for part, e in zip(parts, excess, strict=True))).sum()
+    infeasible = jnp.abs(
+        sum(_total(part.x * e) for part, e in zip(parts, excess, strict=True))
+    ).sum()
     if effects:
-        stray += sum(jnp.abs(_by_group(e)).sum() for e in excess)
-    return Solution(slopes, levels, (gap <= tolerance * loss) & (stray <= 1e-6 * total))
+        infeasible += sum(jnp.abs(_by_group(e)).sum() for e in excess)
+    return Solution(slopes, levels, (gap <= tolerance * loss) & (infeasible <= 1e-6 * total))
 
 
 def _newton(
@@ -135,17 +137,17 @@ def _newton(
         targets: list[tuple[ArrayLike, ArrayLike]],
     ) -> tuple[list[_Point], Array, list[Array]]:
         """Towards share * under = targets[0] and rest * over = targets[1]."""
-        pulls, scores = [], []
+        sides, scores = [], []
         for i, (low, high), p in zip(each, targets, points, strict=True):
             both = p.share * p.rest
-            pulls.append(stiffness[i] * (both * (p.over - p.under) + low * p.rest - high * p.share))
-            scores.append(parts[i].weights * (pulls[i] + p.share - (1 - tau)))
+            sides.append(stiffness[i] * (both * (p.over - p.under) + low * p.rest - high * p.share))
+            scores.append(parts[i].weights * (sides[i] + p.share - (1 - tau)))
         slopes = _substitute(factor, jnp.asarray(sum(_total(x[i] * scores[i]) for i in each)))
         changes, rises = [], []
         for i, (low, high), p in zip(each, targets, points, strict=True):
             level = _by_group(scores[i]) / mass[i] if effects else jnp.zeros(p.share.shape[1])
             fitted = _combine(x[i], slopes) + level
-            move = pulls[i] - stiffness[i] * p.share * p.rest * fitted
+            move = sides[i] - stiffness[i] * p.share * p.rest * fitted
             under = (low - p.under * move) / p.share - p.under
             change = (move, -move, under, (high + p.over * move) / p.rest - p.over)
             changes.append(_Point(*(jnp.where(parts[i].weights > 0, c, 0) for c in change)))

@@ -1,69 +1,235 @@
-"""Each unit's own regression, by a batched QR factorisation in float64 on the host."""
+"""Least squares for n units at once, and each row's influence on it, for NumPy and JAX alike.
+
+With X = QR for one unit's T rows and K regressors,
+
+    weights    W = R⁻¹ Q′          estimates  b = W y          residuals  e = y - Q Q′ y
+    leverage   h_t = Σ_k Q_tk²     scores     W_mt e_t, each row's influence on estimate m.
+
+A unit's rows come first, in time order, and zeros follow. Where all units have the same
+regressors, the arrays that depend on them alone have a first axis of 1, not n.
+"""
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxhq.kernels.unit_rows import unseen_exposure
+from jaxhq.kernels.arrays import assign, may_hold, namespace
 
 # A regressor is collinear when this share of its length, or less, is its own. R's `lm` agrees.
 COLLINEAR = 1e-7
 # Residuals this small beside the fitted terms are rounding: the fit is perfect.
 PERFECT = 1e-14
+# A row whose leverage is this near to one is fitted exactly, whatever its error.
+EXACT = 1e-6
+# A half of the rows is singular if it holds less than this share of some mix of the regressors.
+SINGULAR = 1e-9
+UNROLLED = 6  # regressors; a device factors more of them in a loop, which compiles faster
+
+
+class Factors(NamedTuple):
+    """X = QR."""
+
+    basis: np.ndarray  # (n, K, T) Q′
+    inverse: np.ndarray  # (n, K, K) R⁻¹
+    sizes: np.ndarray  # (n, K) the length of each regressor
+    fault: np.ndarray  # (n,) the first collinear regressor, or -1
+
+
+class Influence(NamedTuple):
+    """The rows behind n units' M estimates, whose errors are `weights` times the rows' errors."""
+
+    lengths: np.ndarray  # (n,) rows
+    periods: np.ndarray | None  # (n, T) places in the calendar; None where they are 0 to T - 1
+    basis: np.ndarray  # (n, K, T) Q′
+    inverse: np.ndarray  # (n, M, K) rows of R⁻¹
+    residuals: np.ndarray  # (n, T)
+    row_weights: np.ndarray | None = None  # (n, T) of weighted least squares, already in the rows
+
+    @property
+    def weights(self) -> np.ndarray:
+        """W (n, M, T)."""
+        return self.inverse @ self.basis
+
+    @property
+    def freedom(self) -> np.ndarray:
+        """(n,) the residuals' degrees of freedom, T - K."""
+        return self.lengths - self.basis.shape[1]
+
+    @property
+    def residual_variance(self) -> np.ndarray:
+        """(n,) s² = e′e / (T - K)."""
+        return namespace(self.residuals).vecdot(self.residuals, self.residuals) / self.freedom
+
+    @property
+    def observed(self) -> np.ndarray:
+        """(n, T) True for a row, False for padding."""
+        return np.arange(self.residuals.shape[1]) < self.lengths[:, None]
+
+    @property
+    def places_in_calendar(self) -> np.ndarray:
+        """(n, T), whether or not `periods` is stored."""
+        periods = np.arange(self.residuals.shape[1]) if self.periods is None else self.periods
+        return namespace(self.residuals).broadcast_to(periods, self.residuals.shape)
 
 
 class Factored(NamedTuple):
+    """A whole regression, for the few that are no first step."""
+
     coefficients: np.ndarray  # (n, K)
-    std_errors: np.ndarray  # (n, K), HC1; NaN where T = K
-    fault: np.ndarray  # (n,) the first collinear term, or -1
-    basis: np.ndarray  # (n, K, T), Q'; (1, K, T) for common regressors
-    inverse: np.ndarray  # (n, K, K), R^-1; (1, K, K) for common regressors
+    fault: np.ndarray  # (n,) the first collinear regressor, or -1
+    basis: np.ndarray  # (n, K, T) Q′
+    inverse: np.ndarray  # (n, K, K) R⁻¹
     residuals: np.ndarray  # (n, T)
-    seen_errors: np.ndarray  # (n, K) the standard errors without the rows of leverage one
 
 
 def factor(y: np.ndarray, x: np.ndarray, lengths: np.ndarray) -> Factored:
-    """Fit y (n, T) on x (n, T, K), or on a common x (1, T, K). Padding rows hold zeros."""
-    units, terms = y.shape[0], x.shape[2]
-    basis = np.array(x.transpose(0, 2, 1), order="C", dtype=np.float64)
-    sizes = _norm(basis)
-    inverse = np.zeros((len(basis), terms, terms))
-    fault = np.full(len(basis), -1)
-    for j in range(terms):
-        loadings = _project_out(basis[:, j], basis[:, :j]) if j else np.zeros((len(basis), 0))
-        own = _norm(basis[:, j])
-        collinear = ~(own > COLLINEAR * sizes[:, j])
-        fault[collinear & (fault < 0)] = j
-        inverse[:, j, j] = np.divide(1, own, out=np.zeros_like(own), where=~collinear)
-        basis[:, j] *= inverse[:, j, j, None]
-        carried = np.einsum("nij,nj->ni", inverse[:, :j, :j], loadings)
-        inverse[:, :j, j] = -carried * inverse[:, j, j, None]
-
-    residuals = np.array(y, dtype=np.float64)
-    coefficients = (inverse @ _project_out(residuals, basis)[..., None])[..., 0]
-    rounding = PERFECT * (np.abs(coefficients) * sizes).sum(1)
-    residuals[_norm(residuals) <= rounding] = 0
-    spare = lengths - terms
-    inflation = np.divide(lengths, spare, out=np.full(units, np.nan), where=spare > 0)
-    pulls = inverse @ basis
-    std_errors = seen = _norm(pulls * residuals[:, None]) * np.sqrt(inflation)[:, None]
-    if (unseen := unseen_exposure(basis, pulls)).any():
-        residual_sd = _norm(residuals) * np.sqrt(inflation / lengths.clip(1))
-        std_errors = np.hypot(seen, np.sqrt(unseen) * residual_sd[:, None])
-    fault = np.resize(fault, units)
-    return Factored(coefficients, std_errors, fault, basis, inverse, residuals, seen)
+    """Fit y (n, T) on x (n, T, K) or (1, T, K), for units with these `lengths` (n,)."""
+    factors = gram_schmidt(x)
+    coefficients, residuals = project(factors, y)
+    fault = np.resize(factors.fault, len(lengths))
+    return Factored(coefficients, fault, factors.basis, factors.inverse, residuals)
 
 
-def _norm(rows: np.ndarray) -> np.ndarray:
-    return np.asarray(np.sqrt(np.einsum("...t,...t->...", rows, rows)))
+def gram_schmidt(x: np.ndarray) -> Factors:
+    """Factor x (n, T, K). A collinear regressor gets zeros in Q and R⁻¹."""
+    xp, (units, _, terms) = namespace(x), x.shape
+    basis = x.mT.astype(np.float64).copy()
+    start = Factors(basis, xp.zeros((units, terms, terms)), norm(basis), xp.full(units, -1))
+    if isinstance(x, jax.Array) and terms > UNROLLED:
+        return jax.lax.fori_loop(0, terms, _orthogonalise, start)
+    for column in range(terms):
+        start = _orthogonalise(column, start)
+    return start
 
 
-def _project_out(vector: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Remove `basis` (n, J, T) from `vector` (n, T) in place; return the loadings (n, J)."""
-    total = np.zeros((len(vector), basis.shape[1]))
+def _orthogonalise(j: int, factors: Factors) -> Factors:
+    """Take regressor j off those before it. In a device's loop, j is an array."""
+    (basis, inverse, sizes, fault), xp, every = factors, namespace(factors.basis), slice(None)
+    if isinstance(j, int):
+        earlier, corner = basis[:, :j], inverse[:, :j, :j]
+    else:
+        earlier, corner = basis * (np.arange(basis.shape[1]) < j)[:, None], inverse
+    column, loadings = _project_out(basis[:, j], earlier)
+    own = norm(column)
+    collinear = ~(own > COLLINEAR * sizes[:, j])
+    diagonal = 1 / xp.where(collinear, np.inf, own)
+    above = -xp.einsum("nij,nj->ni", corner, loadings) * diagonal[:, None]
+    inverse = assign(inverse, (every, slice(above.shape[1]), j), above)
+    return Factors(
+        basis=assign(basis, (every, j), column * diagonal[:, None]),
+        inverse=assign(inverse, (every, j, j), diagonal),
+        sizes=sizes,
+        fault=xp.where(collinear & (fault < 0), j, fault),
+    )
+
+
+def project(factors: Factors, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients (n, K) and the residuals (n, T) of y (n, T)."""
+    residuals, loadings = _project_out(y, factors.basis)
+    coefficients = (factors.inverse @ loadings[..., None])[..., 0]
+    perfect = norm(residuals) <= PERFECT * (abs(coefficients) * factors.sizes).sum(1)
+    if may_hold(perfect):
+        residuals = namespace(y).where(perfect[:, None], 0, residuals)
+    return coefficients, residuals
+
+
+def _project_out(vector: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`vector` (n, T) less its projection on `basis` (n, J, T), and its loadings (n, J)."""
+    xp = namespace(vector)
+    total = xp.zeros((len(vector), basis.shape[1]))
     # Gram-Schmidt done twice is as accurate as Householder, and it vectorises over units.
-    for _ in range(2):
-        loadings = np.einsum("...jt,...t->...j", basis, vector)
-        vector -= np.einsum("...jt,...j->...t", basis, loadings)
-        total += loadings
-    return total
+    for _ in range(2 if basis.shape[1] else 0):
+        loadings = xp.einsum("...jt,...t->...j", basis, vector)
+        vector = vector - xp.einsum("...jt,...j->...t", basis, loadings)
+        total = total + loadings
+    return vector, total
+
+
+def one_less_leverage(basis: np.ndarray) -> np.ndarray:
+    """(n, T) 1 - h_t, and `EXACT` at least."""
+    return (1 - namespace(basis).einsum("nkt,nkt->nt", basis, basis)).clip(EXACT)
+
+
+def unseen_variance(basis: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(n, M) the sum of W_mt² over the rows of leverage one.
+
+    Those rows have no residual to show their noise, so they take the unit's s².
+    """
+    xp, exact = namespace(basis), one_less_leverage(basis) <= EXACT
+    if not may_hold(exact):
+        return np.zeros(weights.shape[:2])
+    return xp.einsum("nmt,nt->nm", weights**2, exact)
+
+
+def hc1_errors(rows: Influence) -> tuple[np.ndarray, np.ndarray]:
+    """Robust standard errors (n, M), and the same without the rows of leverage one.
+
+        se² = T / (T - K) Σ_t W_mt² e_t²        (MacKinnon and White, 1985)
+
+    Ours: each row of leverage one adds W_mt² s². Both are NaN where T = K.
+    """
+    xp, weights = namespace(rows.residuals), rows.weights
+    inflation = rows.lengths / xp.where(rows.freedom > 0, rows.freedom, np.nan)
+    seen = norm(weights * rows.residuals[:, None]) * xp.sqrt(inflation)[:, None]
+    unseen = unseen_variance(rows.basis, weights)
+    if not may_hold(unseen > 0):
+        return seen, seen
+    residual_sd = norm(rows.residuals) * xp.sqrt(inflation / rows.lengths.clip(1))
+    return xp.hypot(seen, xp.sqrt(unseen) * residual_sd[:, None]), seen
+
+
+def hc1_scores(rows: Influence) -> np.ndarray:
+    """(n, T, M) sqrt(T / (T - K)) W_mt e_t, whose squares sum to the HC1 variances."""
+    inflation = namespace(rows.residuals).sqrt(rows.lengths / rows.freedom)
+    return rows.weights.mT * (inflation[:, None] * rows.residuals)[..., None]
+
+
+def hc2_scores(rows: Influence, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Scores (n, M, T) whose squares sum to the HC2 variances of some of the `weights`; and A.
+
+        se² = Σ_t A_t e_t²,    A_t = W_mt² / (1 - h_t)        (MacKinnon and White, 1985)
+
+    Ours: the rows of leverage one share their W_mt² out among the others, as s² does.
+    """
+    xp, left = namespace(weights), one_less_leverage(rows.basis)[:, None]
+    lengths = rows.lengths[: len(left), None, None]
+    unseen = unseen_variance(rows.basis, weights)[..., None] / (lengths - rows.basis.shape[1])
+    counted = (left > EXACT) & (np.arange(left.shape[2]) < lengths)
+    shares = xp.where(counted, weights**2 / left + unseen, 0)
+    return xp.copysign(xp.sqrt(shares), weights) * rows.residuals[:, None], shares
+
+
+def half_weights(rows: Influence) -> tuple[np.ndarray, np.ndarray]:
+    """The weights (2, n, M, T) of each unit's first T // 2 rows, and of its others, when each half
+    is fitted alone; NaN for a term that it cannot identify. Also both fits' squared residuals (n,).
+
+    A half's estimate is b + W_half e, with W_half = R⁻¹ (Q_half′ Q_half)⁻¹ Q_half′. The two
+    halves' Q′Q sum to the identity, so one eigendecomposition inverts both. For NumPy only.
+    """
+    basis, weights = rows.basis, rows.weights
+    first = np.arange(basis.shape[2]) < rows.lengths[: len(basis), None, None] // 2
+    shares, axes = np.linalg.eigh((basis * first) @ basis.mT)
+    turned = axes.mT @ basis
+    loadings = weights @ turned.mT  # (n, M, K)
+    explained = np.vecdot(turned * first, rows.residuals[:, None]) ** 2  # alike in both halves
+    halves, squares = np.empty((2, *weights.shape)), np.vecdot(rows.residuals, rows.residuals)
+    for own, share, inside in zip(halves, (shares, 1 - shares), (first, ~first), strict=True):
+        absent = share < SINGULAR
+        inverse = 1 / np.where(absent, np.inf, share)
+        own[:] = loadings * inverse[:, None] @ turned * inside
+        own[np.vecdot(loadings**2, absent[:, None]) > SINGULAR * (loadings**2).sum(2)] = np.nan
+        squares -= np.vecdot(explained, inverse)
+    return halves, squares.clip(0)
+
+
+def norm(rows: np.ndarray) -> np.ndarray:
+    """The length along the last axis."""
+    xp = namespace(rows)
+    return xp.sqrt(xp.einsum("...t,...t->...", rows, rows))
+
+
+def unit_length(rows: np.ndarray) -> np.ndarray:
+    """`rows` (..., T), each scaled to a length of one. Rows of zeros stay as they are."""
+    lengths = norm(rows)
+    return rows / namespace(rows).where(lengths > 0, lengths, 1)[..., None]

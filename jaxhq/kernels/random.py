@@ -21,7 +21,7 @@ UNIT_STREAM = 64
 WEIGHT_STREAM = 65
 SIGN_STREAM = 66
 
-# Up to this bound, 32 bits yield two indices whose joint law is uniform to within 2**-12.
+# Up to this bound, 32 bits yield two indices whose joint distribution is uniform to within 2**-12.
 SMALL_BOUND = 1024
 
 _LOW = np.uint64(0xFFFFFFFF)
@@ -36,10 +36,10 @@ def seed_key(seed: int | str) -> np.ndarray:
 def philox(first: ArrayLike, second: ArrayLike, key: ArrayLike) -> Array:
     """Encrypt a counter of two 32-bit words; the two output words come packed in a uint64."""
     # Each word sits in a 64-bit lane with junk above it, which makes a round three instructions.
-    left, right, bump = (jnp.asarray(word).astype(jnp.uint64) for word in (first, second, key))
+    left, right, round_key = (jnp.asarray(word).astype(jnp.uint64) for word in (first, second, key))
     for step in range(10):
         product = (left & _LOW) * np.uint64(0xD256D193)
-        left, right = (product >> 32) ^ right ^ (bump + np.uint64(step * 0x9E3779B9)), product
+        left, right = (product >> 32) ^ right ^ (round_key + np.uint64(step * 0x9E3779B9)), product
     return (left << 32) | (right & _LOW)
 
 

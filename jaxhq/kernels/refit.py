@@ -15,7 +15,7 @@ from jaxhq.kernels.fence import Fence
 from jaxhq.kernels.periods import Stream, period_counts, period_indices
 from jaxhq.kernels.random import ATTEMPTS
 from jaxhq.kernels.solve import UNROLLED_TERMS, packed_pairs, solve
-from jaxhq.kernels.units import Basis, Regressors, UnitGroup, Units
+from jaxhq.kernels.units import Basis, Regressors, UnitBucket, Units
 
 # A first step written by the user: f(y (T,), x (T, K), weights (T,)) returns M numbers.
 UnitFunction: TypeAlias = Callable[[Array, Array, Array], ArrayLike | list[Array]]
@@ -71,7 +71,7 @@ class Refit:
             self.calendar > 0 and isinstance(shared, Basis) and len(shared.rows) <= UNROLLED_TERMS
         )
 
-    def __call__(self, tile: UnitGroup, stream: Stream, slab: int) -> Refitted:
+    def __call__(self, tile: UnitBucket, stream: Stream, slab: int) -> Refitted:
         """Refit the n units of `tile` on a CPU, a `slab` of so many at a time, which stay in cache.
 
         A GPU takes the whole tile at once, by `whole_tile.py`.
@@ -79,19 +79,19 @@ class Refit:
         fence = Fence(jnp.asarray(stream.attempt == 0))
         slabs = jax.tree.map(lambda a: a.reshape(-1, slab, *a.shape[1:]), tile.units)
         values, redrawn, failed = lax.map(
-            lambda units: self._until_regular(UnitGroup(units, tile.shared), stream, fence), slabs
+            lambda units: self._until_regular(UnitBucket(units, tile.shared), stream, fence), slabs
         )
         return Refitted(values.reshape(-1, *values.shape[2:]), redrawn.sum(0), failed.sum(0))
 
-    def _until_regular(self, group: UnitGroup, stream: Stream, fence: Fence) -> Refitted:
+    def _until_regular(self, bucket: UnitBucket, stream: Stream, fence: Fence) -> Refitted:
         def unfinished(state: _Attempts) -> Array:
             return state.pending.any() & (state.made < ATTEMPTS)
 
         def attempt(state: _Attempts) -> _Attempts:
             fresh = stream._replace(attempt=state.made)
             new, regular = jax.vmap(
-                lambda unit: self.fit(UnitGroup(unit, group.shared), fresh, fence)
-            )(group.units)
+                lambda unit: self.fit(UnitBucket(unit, bucket.shared), fresh, fence)
+            )(bucket.units)
             return _Attempts(
                 made=state.made + 1,
                 values=jnp.where((state.pending & regular)[:, None], new, state.values),
@@ -100,8 +100,8 @@ class Refit:
             )
 
         draws = stream.draws.shape[0]
-        own = jnp.tile(group.units.estimate, (1, self.fits))
-        pending = jnp.repeat(group.units.live[:, None], draws, axis=1)
+        own = jnp.tile(bucket.units.estimate, (1, self.fits))
+        pending = jnp.repeat(bucket.units.live[:, None], draws, axis=1)
         start = _Attempts(
             made=stream.attempt,
             values=jnp.repeat(own[..., None], draws, axis=2),
@@ -111,7 +111,7 @@ class Refit:
         end = lax.while_loop(unfinished, attempt, start)
         return Refitted(end.values, end.redrawn.sum(0), end.pending.sum(0))
 
-    def fit(self, one: UnitGroup, stream: Stream, fence: Fence) -> Replicates:
+    def fit(self, one: UnitBucket, stream: Stream, fence: Fence) -> Replicates:
         """One attempt at one unit's replicates (M, B), or with halves (3 M, B).
 
         Least squares leaves them as deviations for a unit that comes without its `scale`.
@@ -149,7 +149,7 @@ class Refit:
         def refit(system: Array) -> Replicates:
             solution, regular = solve(system, terms, fence)
             solution = fence.on_cpu(lambda: solution)
-            deviation = sum(basis.back[:, j, None] * solution[j] for j in range(terms))
+            deviation = sum(basis.r_inverse[:, j, None] * solution[j] for j in range(terms))
             return Replicates(_moved(unit, deviation), regular)
 
         return jax.vmap(refit)(self._with_whole(systems))
@@ -160,7 +160,7 @@ class Refit:
         rows, columns = packed_pairs(terms)
         moments = basis.rows[rows] * jnp.pad(basis.rows, ((0, 1), (0, 0)))[columns]
         # (M, P): each row of R^-1, placed where a packed system has its right-hand side.
-        sides = jnp.where(columns == terms, basis.back[:, rows], 0)
+        sides = jnp.where(columns == terms, basis.r_inverse[:, rows], 0)
 
         def refit(part: Array) -> Replicates:
             gram = jnp.dot(moments, part, precision="highest")
@@ -193,12 +193,12 @@ def _weighted_sums(moments: Array, weights: Array, fence: Fence) -> Array:
 
 def _means(unit: Units, basis: Basis, stream: Stream, fence: Fence) -> Replicates:
     """A mean needs no counts and no solve: add up the drawn rows."""
-    pulls = jnp.asarray(basis.rows[0] * unit.y)
-    rows = fence(lambda: period_indices(stream, unit.place, unit.length, len(pulls), fence))
-    drawn = pulls.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    runs = jnp.pad(drawn, ((0, -len(pulls) % RUN), (0, 0))).reshape(-1, RUN, drawn.shape[1])
+    scores = jnp.asarray(basis.rows[0] * unit.y)
+    rows = fence(lambda: period_indices(stream, unit.place, unit.length, len(scores), fence))
+    drawn = scores.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    runs = jnp.pad(drawn, ((0, -len(scores) % RUN), (0, 0))).reshape(-1, RUN, drawn.shape[1])
     total = fence(lambda: jnp.asarray(sum(runs[:, t] for t in range(RUN)))).sum(0)
-    return Replicates(_moved(unit, basis.back * total), jnp.ones(total.shape, bool))
+    return Replicates(_moved(unit, basis.r_inverse * total), jnp.ones(total.shape, bool))
 
 
 def _moved(unit: Units, deviation: ArrayLike) -> Array:

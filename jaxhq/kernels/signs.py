@@ -21,7 +21,7 @@ from jaxhq.kernels import random
 from jaxhq.kernels.fence import Fence
 from jaxhq.kernels.periods import Stream
 from jaxhq.kernels.refit import Refit, Refitted, Replicates
-from jaxhq.kernels.units import Basis, UnitGroup, Units
+from jaxhq.kernels.units import Basis, UnitBucket, Units
 
 # A draw may fit perfectly. Its variance is then this share of sum(d² r²), in place of rounding.
 LEAST_VARIANCE = {"float32": 1e-6, "float64": 1e-12}
@@ -47,19 +47,19 @@ class SignFlips(Refit):
 
     moment_copies: ClassVar[int] = 4
 
-    def __call__(self, tile: UnitGroup, stream: Stream, slab: int) -> Refitted:
+    def __call__(self, tile: UnitBucket, stream: Stream, slab: int) -> Refitted:
         """On a CPU all slabs share one set of signs, and no draw is ever singular."""
         fence = Fence(jnp.asarray(stream.attempt == 0))
         signs, null_moves = fence(lambda: self._draws(stream, tile.units.y.dtype))
 
         def flip(unit: Units) -> Array:
-            return self._t_statistics(UnitGroup(unit, tile.shared), signs, null_moves, fence)
+            return self._t_statistics(UnitBucket(unit, tile.shared), signs, null_moves, fence)
 
         slabs = jax.tree.map(lambda a: a.reshape(-1, slab, *a.shape[1:]), tile.units)
         values, none = lax.map(jax.vmap(flip), slabs), jnp.zeros(len(stream.draws), int)
         return Refitted(values.reshape(-1, *values.shape[2:]), none, none)
 
-    def fit(self, one: UnitGroup, stream: Stream, fence: Fence) -> Replicates:
+    def fit(self, one: UnitBucket, stream: Stream, fence: Fence) -> Replicates:
         signs, null_moves = fence(lambda: self._draws(stream, one.units.y.dtype))
         t = self._t_statistics(one, signs, null_moves, fence)
         return Replicates(t, jnp.ones(t.shape[1], bool))
@@ -70,7 +70,9 @@ class SignFlips(Refit):
         signs = period_signs(stream, self.calendar).astype(dtype)
         return signs, jnp.dot(stream.pooling, signs, precision="highest")
 
-    def _t_statistics(self, one: UnitGroup, signs: Array, null_moves: Array, fence: Fence) -> Array:
+    def _t_statistics(
+        self, one: UnitBucket, signs: Array, null_moves: Array, fence: Fence
+    ) -> Array:
         """(M, B)"""
         unit, basis = one.units, one.regressors
         assert isinstance(basis, Basis) and unit.null is not None
@@ -78,7 +80,7 @@ class SignFlips(Refit):
         if unit.periods is not None:
             signs = signs[unit.periods]
 
-        directions = jnp.dot(basis.back, rows, precision="highest")  # (M, T)
+        directions = jnp.dot(basis.r_inverse, rows, precision="highest")  # (M, T)
         residuals = unit.y + unit.null.gap[:, None] * directions
         weighted = rows * directions[:, None] ** 2  # (M, K, T)
         gram = jnp.dot(weighted, rows.T, precision="highest")  # (M, K, K)
@@ -89,7 +91,7 @@ class SignFlips(Refit):
         a, h = jnp.dot(moments, signs, precision="highest")  # (M, K, B) each
 
         terms = range(len(rows))
-        estimate = sum(basis.back[:, k, None] * a[:, k] for k in terms)
+        estimate = sum(basis.r_inverse[:, k, None] * a[:, k] for k in terms)
         variance = total - sum(a[:, k] * h[:, k] for k in terms)
         variance = jnp.maximum(variance, LEAST_VARIANCE[dtype.name] * total)
         length = unit.length.astype(dtype)  # a ratio of 32-bit integers would be a float32

@@ -12,7 +12,7 @@ class Basis(NamedTuple):
     """A unit's K regressors as X = QR, for least squares that reports M of the coefficients."""
 
     rows: AnyArray  # (K, T) Q'
-    back: AnyArray  # (M, K) rows of R^-1, each of length one
+    r_inverse: AnyArray  # (M, K) rows of R^-1, each of length one
 
 
 # Least squares has its regressors factored. Any other first step takes them as they are, (T, K).
@@ -34,7 +34,7 @@ class Units(NamedTuple):
     estimate: AnyArray  # (n, M)
     live: AnyArray  # (n,) False for a unit that has no noise, and for a tile's filler
     y: AnyArray  # (n, T) the outcome; for least squares, residuals with a mean square of one
-    scale: AnyArray | None  # (n, M) for least squares: what `y` and `back` were divided by
+    scale: AnyArray | None  # (n, M) for least squares: what `y` and `r_inverse` were divided by
     regressors: Regressors | None  # with a first axis of n; None where all units have the same
     periods: AnyArray | None  # (n, T) places in the calendar; None where they are 0 to T - 1
     null: Null | None = None  # only where signs are flipped
@@ -44,7 +44,7 @@ class Units(NamedTuple):
         return chosen
 
 
-class UnitGroup(NamedTuple):
+class UnitBucket(NamedTuple):
     """Units of about the same length."""
 
     units: Units
@@ -61,20 +61,20 @@ class UnitGroup(NamedTuple):
     def size(self) -> int:
         return len(self.units.place)
 
-    def select(self, rows: slice | np.ndarray) -> "UnitGroup":
-        return UnitGroup(self.units.select(rows), self.shared)
+    def select(self, rows: slice | np.ndarray) -> "UnitBucket":
+        return UnitBucket(self.units.select(rows), self.shared)
 
-    def select_terms(self, places: np.ndarray) -> "UnitGroup":
+    def select_terms(self, places: np.ndarray) -> "UnitBucket":
         """The same regressions, which report fewer of their coefficients."""
 
         def reporting(regressors: Regressors | None) -> Regressors | None:
             if not isinstance(regressors, Basis):
                 return regressors
-            return regressors._replace(back=np.take(regressors.back, places, axis=-2))
+            return regressors._replace(r_inverse=np.take(regressors.r_inverse, places, axis=-2))
 
         units = self.units._replace(
             estimate=np.take(self.units.estimate, places, axis=1),
             scale=None if self.units.scale is None else np.take(self.units.scale, places, axis=1),
             regressors=reporting(self.units.regressors),
         )
-        return UnitGroup(units, reporting(self.shared))
+        return UnitBucket(units, reporting(self.shared))

@@ -14,7 +14,7 @@ from jaxhq.kernels.fence import Fence
 from jaxhq.kernels.periods import Stream
 from jaxhq.kernels.random import ATTEMPTS
 from jaxhq.kernels.refit import Refit, Replicates
-from jaxhq.kernels.units import UnitGroup, Units
+from jaxhq.kernels.units import UnitBucket, Units
 
 
 class Attempted(NamedTuple):
@@ -28,7 +28,7 @@ class _Redrawing(NamedTuple):
     redrawn: Array  # ()
 
 
-def first_attempt(kernel: Refit, tile: UnitGroup, stream: Stream) -> Attempted:
+def first_attempt(kernel: Refit, tile: UnitBucket, stream: Stream) -> Attempted:
     """Fit each of the n units once in each of the B draws."""
     refits, regular = jax.vmap(lambda unit: _fit(kernel, tile, unit, stream))(tile.units)
     live = jnp.asarray(tile.units.live)[:, None]
@@ -39,7 +39,7 @@ def first_attempt(kernel: Refit, tile: UnitGroup, stream: Stream) -> Attempted:
 
 
 def redraw(
-    kernel: Refit, tile: UnitGroup, stream: Stream, first: Attempted, at_once: int
+    kernel: Refit, tile: UnitBucket, stream: Stream, first: Attempted, at_once: int
 ) -> tuple[Attempted, Array]:
     """Make further attempts at the pending fits, and count the resamples that they draw.
 
@@ -75,7 +75,7 @@ def _queue(pending: Array, at_once: int) -> Array:
 
 
 def _refit_at(
-    kernel: Refit, tile: UnitGroup, stream: Stream, so_far: Attempted, rows: Array, lanes: Array
+    kernel: Refit, tile: UnitBucket, stream: Stream, so_far: Attempted, rows: Array, lanes: Array
 ) -> Attempted:
     """Fit the units in `rows` (C,), each in the draw in its lane. A row past the end is dropped."""
 
@@ -91,5 +91,5 @@ def _refit_at(
     )
 
 
-def _fit(kernel: Refit, tile: UnitGroup, unit: Units, stream: Stream) -> Replicates:
-    return kernel.fit(UnitGroup(unit._replace(scale=None), tile.shared), stream, Fence())
+def _fit(kernel: Refit, tile: UnitBucket, unit: Units, stream: Stream) -> Replicates:
+    return kernel.fit(UnitBucket(unit._replace(scale=None), tile.shared), stream, Fence())

@@ -1,4 +1,4 @@
-"""A group's replicates, by least squares (cpp/refit.cpp) or by flipped signs (cpp/signs.cpp)."""
+"""A bucket's replicates, by least squares (cpp/refit.cpp) or by flipped signs (cpp/signs.cpp)."""
 
 import ctypes
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxhq.kernels.periods import Stream
 from jaxhq.kernels.refit import Refit
-from jaxhq.kernels.units import Basis, UnitGroup
+from jaxhq.kernels.units import Basis, UnitBucket
 from jaxhq.native.library import Library, packed, struct_fields
 
 STAGED = 8  # units whose replicates the kernel stores together
@@ -14,7 +14,7 @@ STAGED = 8  # units whose replicates the kernel stores together
 
 class _UnitGroup(ctypes.Structure):
     _fields_ = struct_fields(
-        "width terms outputs shared", "place length estimate live y scale basis back periods"
+        "width terms outputs shared", "place length estimate live y scale basis r_inverse periods"
     )
 
 
@@ -23,10 +23,10 @@ class _Refit(ctypes.Structure):
 
 
 class Refitter:
-    def __init__(self, library: Library, kernel: Refit, group: UnitGroup) -> None:
-        units, basis = group.units, group.regressors
+    def __init__(self, library: Library, kernel: Refit, bucket: UnitBucket) -> None:
+        units, basis = bucket.units, bucket.regressors
         assert isinstance(basis, Basis) and units.scale is not None
-        self.library, self.kernel, self.pooled = library, kernel, kernel.pooled(group.shared)
+        self.library, self.kernel, self.pooled = library, kernel, kernel.pooled(bucket.shared)
         # The kernel holds only their addresses, so they must live as long as this object.
         self.arrays = {
             "place": packed(units.place, np.int32),
@@ -36,31 +36,31 @@ class Refitter:
             "y": packed(units.y),
             "scale": packed(units.scale),
             "basis": packed(basis.rows),
-            "back": packed(basis.back),
+            "r_inverse": packed(basis.r_inverse),
         }
         if units.periods is not None:
             self.arrays["periods"] = packed(units.periods, np.int32)
-        self.group = _UnitGroup(
+        self.bucket = _UnitGroup(
             width=basis.rows.shape[-1],
             terms=basis.rows.shape[-2],
             outputs=units.estimate.shape[1],
-            shared=group.shared is not None,
+            shared=bucket.shared is not None,
             **{name: array.ctypes.data for name, array in self.arrays.items()},
         )
 
     @property
     def bytes_a_call(self) -> int:
         """An upper estimate of a call's scratch, besides that for each draw."""
-        group, lanes = self.group, 2 * self.library.width
-        system = group.terms * (group.terms + 3) // 2
-        rows = 3 * max(group.width, self.kernel.calendar) + 8
-        a_lane = 8 * (rows + self.kernel.fits * (system + 2 * group.terms)) + self.bytes_a_draw
-        return int(8 * system * group.width + lanes * a_lane)
+        bucket, lanes = self.bucket, 2 * self.library.width
+        system = bucket.terms * (bucket.terms + 3) // 2
+        rows = 3 * max(bucket.width, self.kernel.calendar) + 8
+        a_lane = 8 * (rows + self.kernel.fits * (system + 2 * bucket.terms)) + self.bytes_a_draw
+        return int(8 * system * bucket.width + lanes * a_lane)
 
     @property
     def bytes_a_draw(self) -> int:
-        staged = 8 * STAGED * self.kernel.fits * self.group.outputs
-        grams = 16 * self.group.terms**2 if self.pooled else 0
+        staged = 8 * STAGED * self.kernel.fits * self.bucket.outputs
+        grams = 16 * self.bucket.terms**2 if self.pooled else 0
         return int(staged + 8 * self.kernel.calendar + grams + 16)
 
     def refit(self, units: range, stream: Stream, values: np.ndarray) -> np.ndarray:
@@ -82,7 +82,7 @@ class Refitter:
             values=values.ctypes.data,
         )
         singular = np.zeros(2, np.int64)
-        self.library.call("refit_units", self.group, refit, units.start, units.stop, singular)
+        self.library.call("refit_units", self.bucket, refit, units.start, units.stop, singular)
         return singular
 
 
@@ -92,7 +92,7 @@ _TABLES = 25_000  # bytes
 
 class _NullGroup(ctypes.Structure):
     _fields_ = struct_fields(
-        "width terms outputs shared", "order place length y gap precision basis back periods"
+        "width terms outputs shared", "order place length y gap precision basis r_inverse periods"
     )
 
 
@@ -101,48 +101,48 @@ class _SignFlips(ctypes.Structure):
 
 
 class SignFlipper:
-    """The wild bootstrap of a group's t statistics. It is used as `Refitter` is."""
+    """The wild bootstrap of a bucket's t statistics. It is used as `Refitter` is."""
 
-    def __init__(self, library: Library, kernel: Refit, group: UnitGroup) -> None:
-        units, basis = group.units, group.regressors
+    def __init__(self, library: Library, kernel: Refit, bucket: UnitBucket) -> None:
+        units, basis = bucket.units, bucket.regressors
         assert isinstance(basis, Basis) and units.null is not None
         self.library, self.calendar = library, kernel.calendar
         # The kernel holds only their addresses, so they must live as long as this object.
         self.arrays = {
-            "order": np.arange(group.size, dtype=np.int32),
+            "order": np.arange(bucket.size, dtype=np.int32),
             "place": packed(units.place, np.int32),
             "length": packed(units.length, np.int32),
             "y": packed(units.y),
             "gap": packed(units.null.gap),
             "precision": packed(units.null.precision),
             "basis": packed(basis.rows),
-            "back": packed(basis.back),
+            "r_inverse": packed(basis.r_inverse),
         }
         if units.periods is not None:
             self.arrays["periods"] = periods = packed(units.periods, np.int32)
             # Units that run together cost all the periods that any of them has.
             starts = periods[:, 0] // _WINDOW
             self.arrays["order"] = packed(np.lexsort([self.arrays["length"], starts]), np.int32)
-        self.group = _NullGroup(
+        self.bucket = _NullGroup(
             width=basis.rows.shape[-1],
             terms=basis.rows.shape[-2],
             outputs=units.estimate.shape[1],
-            shared=group.shared is not None,
+            shared=bucket.shared is not None,
             **{name: array.ctypes.data for name, array in self.arrays.items()},
         )
 
     @property
     def bytes_a_call(self) -> int:
         """An upper estimate of a call's scratch, besides that for each draw."""
-        group, lanes = self.group, self.library.width
-        rows = min(self.calendar + _WINDOW, _WINDOW * lanes * group.width)
-        vectors = rows * (6 * group.terms + 3) + group.terms * (group.terms + 1)
+        bucket, lanes = self.bucket, self.library.width
+        rows = min(self.calendar + _WINDOW, _WINDOW * lanes * bucket.width)
+        vectors = rows * (6 * bucket.terms + 3) + bucket.terms * (bucket.terms + 1)
         return int(8 * lanes * vectors + _TABLES)
 
     @property
     def bytes_a_draw(self) -> int:
-        sums = 16 * self.group.terms * self.library.width
-        return int(sums + 8 * self.group.outputs + 2 * self.calendar)
+        sums = 16 * self.bucket.terms * self.library.width
+        return int(sums + 8 * self.bucket.outputs + 2 * self.calendar)
 
     def refit(self, units: range, stream: Stream, values: np.ndarray) -> np.ndarray:
         """Write so many units' t statistics into `values` (B, M, N). No draw is singular."""
@@ -159,5 +159,5 @@ class SignFlipper:
             pooling=pooling.ctypes.data,
             values=values.ctypes.data,
         )
-        self.library.call("flip_signs", self.group, flips, units.start, units.stop)
+        self.library.call("flip_signs", self.bucket, flips, units.start, units.stop)
         return np.zeros(2, np.int64)

@@ -8,7 +8,7 @@ from jax.tree_util import register_dataclass
 
 from jaxhq.engine.run import Engine
 from jaxhq.engine.task import Draw, DrawStep, Named, Refitting, Task
-from jaxhq.first_step.effects_error import TimeEffects
+from jaxhq.first_step.time_effects import TimeEffects
 from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.kernels.backend import Backend
 from jaxhq.kernels.interior_point import Part, Solution

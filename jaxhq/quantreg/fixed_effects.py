@@ -17,13 +17,14 @@ import numpy as np
 import pandas as pd
 from jax.tree_util import register_dataclass
 
+from jaxhq.advice import argument, command
 from jaxhq.bootstrap.resampling import Scheme
 from jaxhq.data.contents import PanelData
-from jaxhq.data.layout import Group
+from jaxhq.data.layout import Bucket
 from jaxhq.engine.run import Engine
 from jaxhq.engine.task import STATIC, Draw, DrawStep, Named, Task
 from jaxhq.errors import InputError, some
-from jaxhq.first_step.left_out import BARRED, leave_out, panel_sizes
+from jaxhq.first_step.fits import BARRED, leave_out, panel_sizes
 from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.kernels.backend import Backend
 from jaxhq.kernels.interior_point import Part, Solution
@@ -147,14 +148,15 @@ def within_units(panel: PanelData, backend: Backend, slopes: list[str] | None = 
         name = panel.periods.name
         raise InputError(
             f"Here all slopes are common to the units, so write time effects as dummies: "
-            f"+ C({name}) in place of | {name}. Then `terms` picks out the slopes to report."
+            f"+ C({name}) in place of | {name}. Then {argument('terms', '`{}`')} picks out the "
+            "slopes to report."
         )
     fault = np.where(panel.lengths >= panel.min_periods, -1, 0)
     if panel.barred is not None:
         fault[panel.barred] = 1
     too_short = f"it has fewer than {panel.min_periods:,} complete periods"
     kept, dropped = fault < 0, leave_out(panel.units, fault, [too_short, BARRED])
-    groups = [g.select(kept[g.units]) for g in panel.groups if kept[g.units].any()]
+    groups = [g.select(kept[g.units]) for g in panel.buckets if kept[g.units].any()]
     size = 1.5 * backend.solver_bytes([(len(panel.terms), *g.y.T.shape) for g in groups])
     require_memory(size, "The quantile regression", "Use fewer rows or terms.")
 
@@ -191,7 +193,7 @@ def within_units(panel: PanelData, backend: Backend, slopes: list[str] | None = 
 
 
 def _regressors(
-    panel: PanelData, groups: list[Group], slopes: list[str] | None
+    panel: PanelData, groups: list[Bucket], slopes: list[str] | None
 ) -> tuple[np.ndarray, list[str]]:
     """The regressors (R, K) with their names. The effects take the place of an intercept."""
     padded = (np.broadcast_to(panel.regressors(g), (*g.y.shape, len(panel.terms))) for g in groups)
@@ -207,7 +209,8 @@ def _whitened(centred: np.ndarray, sizes: np.ndarray, terms: list[str]) -> solve
     if (absorbed := np.linalg.norm(centred, axis=0) <= 1e-12 * sizes).any():
         raise InputError(
             f"The unit effects absorb {some(np.array(terms, object)[absorbed])}, which never "
-            "changes within a unit. Take it out of the model, or see hq.conditional_quantiles."
+            "changes within a unit. Take it out of the model, or see "
+            f"{command('conditional_quantiles')}."
         )
     whitened = solver.whiten(centred)
     if whitened.fault >= 0:
@@ -219,7 +222,7 @@ def _whitened(centred: np.ndarray, sizes: np.ndarray, terms: list[str]) -> solve
 
 
 def _parts(
-    groups: list[Group], y: np.ndarray, x: np.ndarray, mean_weight: float | None
+    groups: list[Bucket], y: np.ndarray, x: np.ndarray, mean_weight: float | None
 ) -> list[Part]:
     """Long rows y (R,) and x (R, K), padded again group by group."""
     parts, start = [], 0
@@ -234,7 +237,7 @@ def _parts(
     return parts
 
 
-def _members(group: Group, place: np.ndarray) -> _Members:
+def _members(group: Bucket, place: np.ndarray) -> _Members:
     periods = None if group.periods is None else np.ascontiguousarray(group.periods.T)
     return _Members(place[group.units], group.lengths.astype(np.int32), periods)
 

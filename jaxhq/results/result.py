@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import pandas as pd
 
-from jaxhq.errors import InputError, check_choice, nearest, some, warn
+from jaxhq.advice import command, spell
+from jaxhq.errors import InputError, check_choice, closest, nearest, some, warn
 from jaxhq.io.writing import FilePath
 from jaxhq.results import saving
 from jaxhq.results.findings import Findings
@@ -145,11 +146,15 @@ class Result:
         from jaxhq.results.plots import Canvas
 
         if kind == "density" and "density" not in self._found.tables:
-            raise InputError('kind="density" requires a fit with correction="deconvolution".')
+            raise InputError(
+                f"{spell({'kind': 'density'})} requires a fit with "
+                f"{spell({'correction': 'deconvolution'})}."
+            )
         if kind == "halves" and "first_half" not in self._found.tables:
             raise InputError(
-                'kind="halves" requires the estimates from each half of the periods, and this '
-                "result has none. Fit it again from raw data, with hq.quantiles for example."
+                f"{spell({'kind': 'halves'})} requires the estimates from each half of the "
+                "periods, and this result has none. Fit it again from raw data, with "
+                f"{command('quantiles')} for example."
             )
         check_choice("kind", kind, (*self._PLOT_KINDS, "halves", "density"))
         shown, keys = self._terms(terms), self._found.keys
@@ -230,7 +235,7 @@ class Result:
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """Sizes, rows left out, redrawn resamples, checks, device, precision, seed and versions."""
+        """Sizes, rows left out, checks, where each stage ran and in what precision, and more."""
         return copy.deepcopy(self._found.diagnostics)
 
     @property
@@ -339,9 +344,8 @@ def check_labels(labels: object, known: Iterable[str]) -> dict[str, str]:
     names = {as_printed(str(term), terms): str(label) for term, label in (labels or {}).items()}
     unlabelled = terms - set(names) - {""}
     for term in sorted(set(names) - terms):
-        hint = nearest(term, unlabelled)
-        if hint.startswith("Did you mean") or not terms & set(names):
-            warn(f"There is no term {term!r} to label. {hint}")
+        if closest(term, unlabelled) or not terms & set(names):
+            warn(f"There is no term {term!r} to label. {nearest(term, unlabelled)}")
     return names
 
 

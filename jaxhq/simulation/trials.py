@@ -1,16 +1,15 @@
-"""One call of an estimator on each of many planted samples."""
+"""One call of an estimator on each of many planted samples, and how it fared against the truth."""
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from jaxhq.errors import InferenceWarning, warn
-from jaxhq.simulation.truths import true_values
-from jaxhq.simulation.world import Population
+from jaxhq.simulation.world import PlantedDistribution, Population
 
 
 class Fit(Protocol):
@@ -66,6 +65,73 @@ def run_trials(
         diagnostics = fit.diagnostics
         if diagnostics["units"] < len(coefficients):
             coefficients = coefficients.loc[fit.unit_estimates.index]
-        table = table[table["term"].isin(list(population.laws))]
-        truth = true_values(table, population.laws, coefficients, method)
+        table = table[table["term"].isin(list(population.distributions))]
+        truth = true_values(table, population.distributions, coefficients, method)
         yield Trial(table.assign(truth=truth), warned, diagnostics, seconds)
+
+
+def true_values(
+    table: pd.DataFrame,
+    distributions: Mapping[str, PlantedDistribution],
+    coefficients: pd.DataFrame,
+    method: str,
+) -> np.ndarray:
+    """The targets (R,) of the rows of a `tidy()` table of quantiles, a CDF or moments.
+
+    The stochastic design aims at the planted distribution. The deterministic one aims at the
+    `coefficients` (units by terms) of the units that were kept, with quantiles by `method`.
+    """
+    (axis,) = {"tau", "at", "moment"} & set(table.columns)
+    values = {term: coefficients[term].to_numpy() for term in distributions}
+    truths = []
+    for term, key, design in zip(table["term"], table[axis], table["design"], strict=True):
+        if design == "stochastic":
+            truths.append(_of_distribution(distributions[term], axis, key))
+        else:
+            truths.append(_of_units(values[term], axis, key, method))
+    return np.array(truths)
+
+
+def _of_distribution(distribution: PlantedDistribution, axis: str, key: float | str) -> float:
+    if axis == "tau":
+        return distribution.quantile(float(key))
+    if axis == "at":
+        return distribution.cdf(float(key))
+    return distribution.centre if key == "mean" else distribution.sd**2
+
+
+def _of_units(values: np.ndarray, axis: str, key: float | str, method: str) -> float:
+    if axis == "tau":
+        return _sample_quantile(values, float(key), method)
+    if axis == "at":
+        return float(np.mean(values <= float(key)))
+    return float(values.mean() if key == "mean" else values.var(ddof=1))
+
+
+def _sample_quantile(values: np.ndarray, tau: float, method: str) -> float:
+    if method == "hazen":
+        return float(np.quantile(values, tau, method="hazen"))
+    if method == "linear":
+        return float(np.quantile(values, tau, method="linear"))
+    # 100 * 0.07 exceeds 7 in floating point, and the rank is still 7.
+    return float(np.quantile(values, tau * (1 - 1e-14), method="inverted_cdf"))
+
+
+def tally(trials: Sequence[Trial]) -> pd.DataFrame:
+    """The key columns, then `coverage, bias, rmse, width, warned` and the mean `std_error`.
+
+    An interval with a missing end does not cover.
+    """
+    rows = pd.concat([trial.table for trial in trials], ignore_index=True)
+    keys = list(rows.columns[: list(rows.columns).index("estimate")])
+    error = rows["estimate"] - rows["truth"]
+    each = rows[keys].assign(
+        coverage=rows["truth"].between(rows["conf_low"], rows["conf_high"]),
+        bias=error,
+        rmse=error**2,
+        width=rows["conf_high"] - rows["conf_low"],
+        warned=np.repeat([t.warned for t in trials], [len(t.table) for t in trials]),
+        std_error=rows["std_error"],
+    )
+    means = each.groupby(keys, sort=False, as_index=False).mean()
+    return means.assign(rmse=np.sqrt(means["rmse"]))

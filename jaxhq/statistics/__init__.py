@@ -1,1 +1,1 @@
-"""What is asked of the unit coefficients' law: its quantiles, its CDF or its moments."""
+"""Quantiles, the CDF and moments of the units' estimates, as formulas on arrays."""

@@ -16,9 +16,9 @@ strictly = pytest.mark.filterwarnings("error::jaxhq.InferenceWarning")
 
 def robust_fit(y, x):
     """The coefficients, and their HC1 standard errors."""
-    pulls = np.linalg.pinv(x)
-    residuals = y - x @ (pulls @ y)
-    return pulls @ y, np.sqrt(pulls**2 @ residuals**2 * len(y) / (len(y) - x.shape[1]))
+    influence = np.linalg.pinv(x)
+    residuals = y - x @ (influence @ y)
+    return influence @ y, np.sqrt(influence**2 @ residuals**2 * len(y) / (len(y) - x.shape[1]))
 
 
 def pooled(units, term):

@@ -32,9 +32,9 @@ def on_all_dummies(data, y, regressors, unit, time):
     by_unit = (units[:, :, None] * own[:, None]).reshape(len(data), -1)
     contrasts = np.vstack([np.eye(periods.shape[1] - 1), -np.ones(periods.shape[1] - 1)])
     x = np.column_stack([by_unit, periods @ contrasts])
-    pulls = np.linalg.pinv(x)
-    found, split = pulls @ data[y].to_numpy(), by_unit.shape[1]
-    errors = contrasts @ (pulls[split:] * (data[y].to_numpy() - x @ found)) @ units
+    influence = np.linalg.pinv(x)
+    found, split = influence @ data[y].to_numpy(), by_unit.shape[1]
+    errors = contrasts @ (influence[split:] * (data[y].to_numpy() - x @ found)) @ units
     covariance = errors @ errors.T * units.shape[1] / (units.shape[1] - 1)
     return found[:split].reshape(units.shape[1], -1), contrasts @ found[split:], covariance
 
@@ -174,8 +174,8 @@ def test_under_common_shocks_the_mean_has_its_variance_clustered_by_period(weigh
     units, periods = (pd.get_dummies(data[name]).to_numpy(float) for name in ("unit", "year"))
     roots = np.sqrt(data[weights].to_numpy()) if weights else np.ones(len(data))
     x = roots[:, None] * np.hstack([units * data[["x"]].to_numpy(), units, periods[:, 1:]])
-    y, pulls = roots * data["y"].to_numpy(), np.linalg.pinv(x)
-    by_period = (pulls[:120].mean(0) * (y - x @ (pulls @ y))) @ periods
+    y, influence = roots * data["y"].to_numpy(), np.linalg.pinv(x)
+    by_period = (influence[:120].mean(0) * (y - x @ (influence @ y))) @ periods
     options = {"terms": "x", "design": "deterministic", "weights": weights, "draws": 1999}
     common, independent = (
         fit("y ~ x | year", data, resampling={"common": common}, **options).tidy()["std_error"][0]

@@ -58,7 +58,7 @@ def test_an_unbalanced_panel_is_resampled_on_each_units_own_rows(backend):
 def test_groups_of_very_different_lengths(backend):
     y, x = reference.regression(24, 1100, 2)
     y[1:, 20:] = np.nan
-    assert len(panel_data(hq.Panel.from_arrays(y, x)).groups) == 2
+    assert len(panel_data(hq.Panel.from_arrays(y, x)).buckets) == 2
     assert_same_as_reference(y, x, draws=40)
 
 
@@ -188,7 +188,7 @@ def test_complete_units_share_their_regressors_beside_incomplete_ones(monkeypatc
     expected = hq.quantiles(hq.Panel.from_arrays(y, x[0]), draws=40).replicates
     monkeypatch.setattr(layout, "SHARING", 0)
     panel = hq.Panel.from_arrays(y, x[0])
-    assert [group.periods is None for group in panel_data(panel).groups] == [True, False]
+    assert [group.periods is None for group in panel_data(panel).buckets] == [True, False]
     assert_allclose(hq.quantiles(panel, draws=40).replicates, expected, atol=1e-12)
 
 

@@ -8,8 +8,8 @@ from samples import autoregressions, follow_remedies, planted, serious
 from scipy import stats
 
 import jaxhq as hq
-from jaxhq.checks import impossible
-from jaxhq.checks.exposure import Places
+from jaxhq.checks import shape
+from jaxhq.checks.yardstick import Places
 from jaxhq.deconvolution.forecast import Forecast
 
 pytestmark = pytest.mark.filterwarnings(
@@ -96,7 +96,7 @@ def test_a_variance_below_zero_and_a_falling_curve_are_serious():
 def test_a_fall_within_the_noise_is_only_noted():
     curve, places = np.array([[0, 1, 0.9]]), Places(["x"], "tau", np.array([[0.1, 0.5, 0.9]]))
     for error, expected in ((0.2, False), (0.05, True)):
-        (check,) = impossible.falling_curve(curve, {"one": np.full((1, 3), error)}, places, None)
+        (check,) = shape.falling_curve(curve, {"one": np.full((1, 3), error)}, places, None)
         assert check.serious == expected and "tau=0.9" in check.message
 
 

@@ -55,9 +55,12 @@ def test_units_have_their_own_estimates_or_the_reason_for_having_none(command, d
     assert "x" in units.loc[(0, 0), "reason"] and np.isnan(units.loc[(0, 0), "x"])
     rows = data[(data["store"] == 7) & (data["brand"] == 2)]
     x = np.column_stack([np.ones(20), rows["x"]])
-    pulls = np.linalg.pinv(x)
-    residuals = rows["y"] - x @ pulls @ rows["y"]
-    expected = [pulls[1] @ rows["y"], np.linalg.norm(pulls[1] * residuals) * np.sqrt(20 / 18)]
+    influence = np.linalg.pinv(x)
+    residuals = rows["y"] - x @ influence @ rows["y"]
+    expected = [
+        influence[1] @ rows["y"],
+        np.linalg.norm(influence[1] * residuals) * np.sqrt(20 / 18),
+    ]
     np.testing.assert_allclose(units.loc[(7, 2), ["x", "x_std_error"]].astype(float), expected)
     assert "| Units (N) |  | 29 |" in Path("table.md").read_text("utf-8")
 

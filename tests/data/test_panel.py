@@ -34,7 +34,7 @@ def rows(panel):
                 i if group.periods is not None or group.x is not None else 0
             ],
         ][: group.lengths[i]].tolist()
-        for group in panel_data(panel).groups
+        for group in panel_data(panel).buckets
         for i, unit in enumerate(group.units)
     }
 
@@ -54,7 +54,7 @@ def test_wide_is_the_melted_frame(tables, formula):
     )
     assert list(panel_data(panel).units) == ["9", "10", "b"]
     assert rows(panel) == rows(expected)
-    assert all(group.x is None for group in panel_data(panel).groups)
+    assert all(group.x is None for group in panel_data(panel).buckets)
 
 
 @pytest.mark.parametrize("other", [YYYYMM, YYYYMM.astype(str), MONTHS.astype(str), MONTHS.end_time])

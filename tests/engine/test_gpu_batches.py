@@ -52,7 +52,7 @@ def test_interleaved_groups_in_tiles_and_parts_agree_with_the_slow_version(monke
     x[::2, :, 1] = np.arange(1030) < 2  # so that some resamples are singular
     cut(monkeypatch, lanes=12, part=4, tiles=[4, 4], redraws=[3, 3], resident=False)
     engine, task = refitting_only(y, x)
-    assert len(task.refitting.groups) == 2
+    assert len(task.refitting.buckets) == 2
     each, totals = engine.run(task, 17)
     expected, redrawn = reference.refits(y, x, 17)
     assert_allclose(each["values"], expected.swapaxes(1, 2), atol=1e-10)

@@ -3,6 +3,7 @@
 It needs JAX's CUDA plugin and NVIDIA's compiler, and XLA's log of its sorts: see `.ci/run`.
 """
 
+import itertools
 import math
 import re
 from functools import cache, partial
@@ -15,8 +16,8 @@ import reference
 from jax.sharding import SingleDeviceSharding
 
 import jaxhq as hq
-from benchmarks import gpu_traffic
-from benchmarks.absent_cards import CARDS, cards, first_task, rehearse
+from benchmarks import device_share, gpu_traffic
+from benchmarks.absent_cards import CARDS, cards, compile_pass, first_task, passes_of, rehearse
 from benchmarks.hlo_bytes import Module
 from benchmarks.speed import SHAPES
 from jaxhq.engine import run
@@ -85,6 +86,18 @@ def test_an_estimators_programs_suit_the_card(name, card, capfd):
     for program in programs:
         assert not faults(program.compiled, log, float32)
         assert resident_bytes(runner) + peak_bytes(program.compiled) <= BUDGET
+
+
+def test_the_automatic_calls_passes_suit_both_cards_within_a_budget(capfd):
+    budget, panel = 30_000_000, device_share.panel_of(4000)  # more units than bins
+    options = {"auto": True, "terms": "x1", "compute": hq.Compute(memory=budget)}
+    programs = passes_of(lambda: (hq.quantiles(panel, **options), hq.shrink(panel, **options)))
+    assert len(programs) > 10
+    for card, program in itertools.product(CARDS, programs):
+        compiled = compile_pass(*program, card)
+        # XLA keeps its own sort for arrays as short as these.
+        assert faults(compiled, capfd.readouterr().err, float32=False) <= {"sort"}
+        assert peak_bytes(compiled) <= budget / 2
 
 
 @pytest.mark.parametrize(("card", "shape"), [("A100", 0), ("T4", 2)])

@@ -9,6 +9,7 @@ from pathlib import Path
 import jobs
 import numpy as np
 import reference
+from pandas.testing import assert_frame_equal
 from released.stored.make import FOLDER
 
 import jaxhq as hq
@@ -53,6 +54,15 @@ def test_four_virtual_devices_give_the_one_device_result(tmp_path):
     subprocess.run([*PYTHON, "-c", script], cwd=tmp_path, env=FOUR, check=True, timeout=600)
     for name in jobs.JOBS:
         compare(tmp_path / name, name, 4)
+
+
+def test_four_virtual_devices_share_the_passes_of_deconvolution(tmp_path):
+    script = "import jobs\njobs.deconvolved(devices=4, memory='100kB').save('fit')"
+    subprocess.run([*PYTHON, "-c", script], cwd=tmp_path, env=FOUR, check=True, timeout=600)
+    fit, expected = hq.load(tmp_path / "fit"), jobs.deconvolved()
+    assert fit.diagnostics["stages"]["noise"] == "cpu, JAX, float64"
+    # The fit of the prior magnifies rounding.
+    assert_frame_equal(fit.tidy(), expected.tidy(), rtol=1e-3, atol=1e-4)
 
 
 def test_two_processes_give_the_one_device_result(tmp_path):

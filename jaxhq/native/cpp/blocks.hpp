@@ -7,7 +7,7 @@
 
 namespace jaxhq {
 
-// n groups of up to T rows, as in kernels/interior_point.py. native/quantile_solver.py mirrors it.
+// n groups of up to T rows, as in kernels/interior_point.py. native/native_backend.py mirrors it.
 struct Part {
   Size rows, groups;      // T, n
   const double* y;        // (T, n)

@@ -199,8 +199,8 @@ class Solver {
         const Doubles low = barrier + block.column(MOVE_UNDER)[t];
         const Doubles high = barrier + block.column(MOVE_OVER)[t];
         const Doubles both = p.share * p.rest;
-        const Doubles pull = both * (p.over - p.under - fitted[t]) + low * p.rest - high * p.share;
-        const Doubles move = moving * block.column(STIFFNESS)[t] * pull;
+        const Doubles side = both * (p.over - p.under - fitted[t]) + low * p.rest - high * p.share;
+        const Doubles move = moving * block.column(STIFFNESS)[t] * side;
         // One division serves for two.
         const Doubles per_both = 1 / both, per_share = per_both * p.rest;
         const Doubles per_rest = per_both * p.share, per_slacks = 1 / (p.under * p.over);

@@ -22,7 +22,7 @@ struct alignas(Words) DrawnRows {
 
 constexpr Size SPARE_POSITIONS = 8;  // `period_indices` may write so many past the last
 
-// The drawn rows of a unit with `length` rows, in a group that is `width` rows wide.
+// The drawn rows of a unit with `length` rows, in a bucket that is `width` rows wide.
 inline void period_indices(const Stream& stream, std::uint32_t unit, Size length, Size width,
                            DrawnRows* rows) {
   const Size block = stream.block_length, blocks = (length + block - 1) / block;

@@ -8,9 +8,9 @@
 namespace jaxhq {
 
 // n units of up to T rows, with K terms of which M are reported. native/refitter.py mirrors it.
-struct UnitGroup {
+struct UnitBucket {
   Size width, terms, outputs;   // T, K, M
-  Size shared;                  // whether `basis` and `back` are one unit's, and serve for all
+  Size shared;                  // whether one unit's `basis` and `r_inverse` serve for all
   const std::int32_t* place;    // (n,)
   const std::int32_t* length;   // (n,)
   const double* estimate;       // (n, M)
@@ -18,7 +18,7 @@ struct UnitGroup {
   const double* y;              // (n, T)
   const double* scale;          // (n, M)
   const double* basis;          // (n, K, T)
-  const double* back;           // (n, M, K)
+  const double* r_inverse;      // (n, M, K)
   const std::int32_t* periods;  // (n, T), or null where they are 0 to T - 1
 };
 
@@ -28,7 +28,7 @@ struct Refit {
   Size calendar;  // if positive, all units share one draw of this many periods
   Size pooled;    // whether they also share Q'WQ
   Size block_length;
-  Size size, units;            // B, and the N units of all groups
+  Size size, units;            // B, and the N units of all buckets
   const std::uint32_t* key;    // (3,)
   const std::uint32_t* draws;  // (B,)
   double* values;              // (B, M, N), or with halves (B, 3 M, N)
@@ -41,22 +41,22 @@ class Refitter {
  public:
   Size redrawn = 0, failed = 0;
 
-  Refitter(const UnitGroup& group, const Refit& refit)
-      : group(group),
+  Refitter(const UnitBucket& bucket, const Refit& refit)
+      : bucket(bucket),
         refit(refit),
         parts(refit.halves ? 2 : 1),
         fits(refit.halves ? 3 : 1),
-        drawn_width(refit.calendar ? refit.calendar : group.width),
+        drawn_width(refit.calendar ? refit.calendar : bucket.width),
         runs((refit.size + LANES - 1) / LANES),
         rows(drawn_width + SPARE_POSITIONS),
         counts(parts * drawn_width * LANES),
         common_counts(refit.calendar ? runs * counts.size() : 0),
-        moments(system_size(group.terms) * group.width),
-        weights(group.width),
-        systems(fits * system_size(group.terms)),
-        pooled_grams(refit.pooled ? runs * parts * gram_size(group.terms) : 0),
-        ratios(group.terms),
-        fitted(fits * group.outputs),
+        moments(system_size(bucket.terms) * bucket.width),
+        weights(bucket.width),
+        systems(fits * system_size(bucket.terms)),
+        pooled_grams(refit.pooled ? runs * parts * gram_size(bucket.terms) : 0),
+        ratios(bucket.terms),
+        fitted(fits * bucket.outputs),
         staged(runs * fitted.size() * STAGED) {
     for (Size run = 0; refit.calendar && run < runs; run++) {
       count(first_attempt(run), 0, refit.calendar, &common_counts[run * counts.size()]);
@@ -72,7 +72,7 @@ class Refitter {
   }
 
  private:
-  const UnitGroup group;
+  const UnitBucket bucket;
   const Refit refit;
   const Size parts;        // of a resample that are counted apart: the whole, or its two halves
   const Size fits;         // of each unit in each draw
@@ -94,7 +94,7 @@ class Refitter {
 
   // Refits a unit in all the draws, and draws its singular resamples again.
   void until_regular(Size unit, Size slot) {
-    if (!group.live[unit]) {
+    if (!bucket.live[unit]) {
       for (Size draw = 0; draw < refit.size; draw++) keep_estimate(unit, slot, draw);
       return;
     }
@@ -141,20 +141,20 @@ class Refitter {
       count_unit(first_attempt(run), unit);
       return least_squares(unit, counts.data(), nullptr);
     }
-    Lanes* grams = refit.pooled ? &pooled_grams[run * parts * gram_size(group.terms)] : nullptr;
+    Lanes* grams = refit.pooled ? &pooled_grams[run * parts * gram_size(bucket.terms)] : nullptr;
     return least_squares(unit, &common_counts[run * counts.size()], grams);
   }
 
   // Fills `fitted`, and returns a bit for each singular lane. Where `grams` are given, the first
   // unit leaves its Q'WQ there for the others.
   unsigned least_squares(Size unit, const std::int32_t* drawn, Lanes* grams) {
-    const Size length = rows_of(unit), gram = gram_size(group.terms), size = gram + group.terms;
+    const Size length = rows_of(unit), gram = gram_size(bucket.terms), size = gram + bucket.terms;
     for (Size part = 0; part < parts; part++) {
       find_weights(unit, drawn + part * drawn_width * LANES);
       Lanes* system = &systems[(fits - parts + part) * size];
       if (grams && any_fitted) {
         std::copy_n(grams + part * gram, gram, system);
-        product(&moments[gram * length], group.terms, length, weights.data(), system + gram);
+        product(&moments[gram * length], bucket.terms, length, weights.data(), system + gram);
       } else {
         product(moments.data(), size, length, weights.data(), system);
         if (grams) std::copy_n(system, gram, grams + part * gram);
@@ -165,36 +165,37 @@ class Refitter {
     }
     unsigned singular = 0;
     for (Size fit = 0; fit < fits; fit++) {
-      singular |= solve(&systems[fit * size], group.terms, ratios.data());
-      move_estimate(unit, &systems[fit * size + gram], &fitted[fit * group.outputs]);
+      singular |= solve(&systems[fit * size], bucket.terms, ratios.data());
+      move_estimate(unit, &systems[fit * size + gram], &fitted[fit * bucket.outputs]);
     }
     return singular;
   }
 
   // The replicates (M,), from the solution (K,) on the kernel's scale.
   void move_estimate(Size unit, const Lanes* solution, Lanes* replicates) const {
-    const Size terms = group.terms, own = unit * group.outputs;
-    const double* back = group.back + (group.shared ? 0 : own * terms);
-    for (Size m = 0; m < group.outputs; m++) {
+    const Size terms = bucket.terms, own = unit * bucket.outputs;
+    const double* r_inverse = bucket.r_inverse + (bucket.shared ? 0 : own * terms);
+    for (Size m = 0; m < bucket.outputs; m++) {
       Lanes deviation{};
-      for (Size j = 0; j < terms; j++) deviation = deviation + back[m * terms + j] * solution[j];
-      replicates[m] = group.estimate[own + m] + group.scale[own + m] * deviation;
+      for (Size j = 0; j < terms; j++)
+        deviation = deviation + r_inverse[m * terms + j] * solution[j];
+      replicates[m] = bucket.estimate[own + m] + bucket.scale[own + m] * deviation;
     }
   }
 
   void find_moments(Size unit) {
-    const Size terms = group.terms, width = group.width, length = rows_of(unit);
-    const double* basis = group.basis + (group.shared ? 0 : unit * terms * width);
-    if (!group.shared || !any_fitted) gram_moments(basis, terms, width, length, moments.data());
+    const Size terms = bucket.terms, width = bucket.width, length = rows_of(unit);
+    const double* basis = bucket.basis + (bucket.shared ? 0 : unit * terms * width);
+    if (!bucket.shared || !any_fitted) gram_moments(basis, terms, width, length, moments.data());
     double* scores = &moments[gram_size(terms) * length];
-    score_moments(basis, group.y + unit * width, terms, width, length, scores);
+    score_moments(basis, bucket.y + unit * width, terms, width, length, scores);
   }
 
   void find_weights(Size unit, const std::int32_t* drawn) {
     const Size length = rows_of(unit);
     Lanes* const own = weights.data();
-    if (refit.calendar && group.periods) {
-      const std::int32_t* periods = group.periods + unit * group.width;
+    if (refit.calendar && bucket.periods) {
+      const std::int32_t* periods = bucket.periods + unit * bucket.width;
       for (Size t = 0; t < length; t++) own[t] = as_weights(drawn + Size{periods[t]} * LANES);
     } else {
       for (Size t = 0; t < length; t++) own[t] = as_weights(drawn + t * LANES);
@@ -205,7 +206,7 @@ class Refitter {
     if (refit.calendar) {
       count(stream, 0, refit.calendar, counts.data());
     } else {
-      count(stream, group.place[unit], group.length[unit], counts.data());
+      count(stream, bucket.place[unit], bucket.length[unit], counts.data());
     }
   }
 
@@ -234,12 +235,12 @@ class Refitter {
 
   void keep_estimate(Size unit, Size slot, Size draw) {
     for (Size m = 0; m < outputs(); m++) {
-      replicate(slot, m, draw) = group.estimate[unit * group.outputs + m % group.outputs];
+      replicate(slot, m, draw) = bucket.estimate[unit * bucket.outputs + m % bucket.outputs];
     }
   }
 
   void store(Size start, Size size) {
-    const std::int32_t* place = group.place + start;
+    const std::int32_t* place = bucket.place + start;
     for (Size draw = 0; draw < refit.size; draw++) {
       for (Size m = 0; m < outputs(); m++) {
         double* row = refit.values + (draw * outputs() + m) * refit.units;
@@ -255,15 +256,15 @@ class Refitter {
     return reinterpret_cast<double*>(staged.data())[lanes * LANES + draw % LANES];
   }
 
-  Size outputs() const { return fits * group.outputs; }
-  Size rows_of(Size unit) const { return group.shared ? group.width : group.length[unit]; }
+  Size outputs() const { return fits * bucket.outputs; }
+  Size rows_of(Size unit) const { return bucket.shared ? bucket.width : bucket.length[unit]; }
 };
 
 // Refits the units `first` to `last` - 1. `singular` gets the redrawn and the failed resamples.
-EXPORT int refit_units(const UnitGroup* group, const Refit* refit, Size first, Size last,
+EXPORT int refit_units(const UnitBucket* bucket, const Refit* refit, Size first, Size last,
                        Size* singular) {
   return guarded([&] {
-    Refitter refitter(*group, *refit);
+    Refitter refitter(*bucket, *refit);
     refitter.refit_units(first, last);
     singular[0] = refitter.redrawn;
     singular[1] = refitter.failed;

@@ -8,10 +8,10 @@
 
 namespace jaxhq {
 
-// n units of up to T rows, with K terms of which M are tested. native/sign_flipper.py mirrors it.
-struct NullGroup {
+// n units of up to T rows, with K terms of which M are tested. native/refitter.py mirrors it.
+struct NullBucket {
   Size width, terms, outputs;   // T, K, M
-  Size shared;                  // whether `basis` and `back` are one unit's, and serve for all
+  Size shared;                  // whether one unit's `basis` and `r_inverse` serve for all
   const std::int32_t* order;    // (n,) the units, such that neighbours have like periods
   const std::int32_t* place;    // (n,)
   const std::int32_t* length;   // (n,)
@@ -19,14 +19,14 @@ struct NullGroup {
   const double* gap;            // (n, M)
   const double* precision;      // (n, M)
   const double* basis;          // (n, K, T)
-  const double* back;           // (n, M, K)
+  const double* r_inverse;      // (n, M, K)
   const std::int32_t* periods;  // (n, T), or null where they are 0 to T - 1
 };
 
-// B draws, and where their t statistics go. native/sign_flipper.py mirrors it.
+// B draws, and where their t statistics go. native/refitter.py mirrors it.
 struct SignFlips {
   Size calendar, block_length;
-  Size size, units;            // B, and the N units of all groups
+  Size size, units;            // B, and the N units of all buckets
   const std::uint32_t* key;    // (3,)
   const std::uint32_t* draws;  // (B,)
   const double* pooling;       // (M, calendar)
@@ -41,17 +41,17 @@ constexpr int WINDOWS = 32 / WIDTH, MOMENTS = 6;
 
 class SignFlipper {
  public:
-  SignFlipper(const NullGroup& group, const SignFlips& flips)
-      : group(group),
+  SignFlipper(const NullBucket& bucket, const SignFlips& flips)
+      : bucket(bucket),
         flips(flips),
         stride(flips.size | 1),
         patterns((flips.calendar + WINDOW - 1) / WINDOW * flips.size),
         signs(flips.calendar * flips.size),
-        null_moves(group.outputs * flips.size),
-        back(group.terms),
-        gram(group.terms * group.terms),
+        null_moves(bucket.outputs * flips.size),
+        r_inverse(bucket.terms),
+        gram(bucket.terms * bucket.terms),
         tables(WINDOWS * PATTERNS * MOMENTS),
-        sums(2 * group.terms * stride) {
+        sums(2 * bucket.terms * stride) {
     for (Size draw = 0; draw < flips.size; draw++) period_signs(draw);
     find_null_moves();
   }
@@ -60,10 +60,10 @@ class SignFlipper {
   void flip_units(Size first, Size last) {
     for (Size start = first; start < last; start += WIDTH) {
       for (int lane = 0; lane < WIDTH; lane++) {
-        units[lane] = group.order[std::min(start + lane, last - 1)];
+        units[lane] = bucket.order[std::min(start + lane, last - 1)];
       }
       place_on_calendar();
-      for (Size m = 0; m < group.outputs; m++) {
+      for (Size m = 0; m < bucket.outputs; m++) {
         find_moments(m);
         signed_sums(0);
         store_t_statistics(m);
@@ -72,7 +72,7 @@ class SignFlipper {
   }
 
  private:
-  const NullGroup group;
+  const NullBucket bucket;
   const SignFlips flips;
   const Size stride;  // of `sums`. It is odd, or its rows would crowd the same lines of the cache.
   std::vector<std::uint8_t> patterns;  // (windows of the calendar, B)
@@ -85,7 +85,7 @@ class SignFlipper {
   std::vector<Doubles> y;      // (rows,)
   std::vector<Doubles> basis;  // (rows, K)
 
-  std::vector<Doubles> back;     // (K,) of the term at hand
+  std::vector<Doubles> r_inverse;  // (K,) of the term at hand
   Doubles total;                 // sum(d² r²)
   std::vector<Doubles> gram;     // (K, K) the lower triangle of Q' diag(d²) Q
   std::vector<Doubles> moments;  // (rows, 2 K): Q r, and then Q d² r
@@ -110,7 +110,7 @@ class SignFlipper {
 
   void find_null_moves() {
     const Size size = flips.size;
-    for (Size m = 0; m < group.outputs; m++) {
+    for (Size m = 0; m < bucket.outputs; m++) {
       for (Size period = 0; period < flips.calendar; period++) {
         const double move = flips.pooling[m * flips.calendar + period];
         if (move == 0) continue;  // as for every period, where the null is given
@@ -122,14 +122,14 @@ class SignFlipper {
   }
 
   Size period_of(Size unit, Size row) const {
-    return group.periods ? group.periods[unit * group.width + row] : row;
+    return bucket.periods ? bucket.periods[unit * bucket.width + row] : row;
   }
 
   void place_on_calendar() {
-    const Size terms = group.terms, width = group.width;
+    const Size terms = bucket.terms, width = bucket.width;
     windows.clear();
     for (Size unit : units) {
-      for (Size t = 0; t < group.length[unit]; t++) {
+      for (Size t = 0; t < bucket.length[unit]; t++) {
         const Size window = period_of(unit, t) / WINDOW;
         if (windows.empty() || windows.back() != window) windows.push_back(window);
       }
@@ -142,12 +142,12 @@ class SignFlipper {
     moments.resize(rows * 2 * terms);
     for (int lane = 0; lane < WIDTH; lane++) {
       const Size unit = units[lane];
-      const double* own = group.basis + (group.shared ? 0 : unit * terms * width);
-      for (Size t = 0, slot = 0; t < group.length[unit]; t++) {
+      const double* own = bucket.basis + (bucket.shared ? 0 : unit * terms * width);
+      for (Size t = 0, slot = 0; t < bucket.length[unit]; t++) {
         const Size period = period_of(unit, t);
         while (windows[slot] < period / WINDOW) slot++;
         const Size row = slot * WINDOW + period % WINDOW;
-        y[row][lane] = group.y[unit * width + t];
+        y[row][lane] = bucket.y[unit * width + t];
         for (Size k = 0; k < terms; k++) basis[row * terms + k][lane] = own[k * width + t];
       }
     }
@@ -161,18 +161,19 @@ class SignFlipper {
   }
 
   void find_moments(Size m) {
-    const Size terms = group.terms, outputs = group.outputs;
+    const Size terms = bucket.terms, outputs = bucket.outputs;
     for (Size k = 0; k < terms; k++) {
-      back[k] = of_each_unit(
-          [&](Size unit) { return group.back[((group.shared ? 0 : unit) * outputs + m) * terms + k]; });
+      r_inverse[k] = of_each_unit([&](Size unit) {
+        return bucket.r_inverse[((bucket.shared ? 0 : unit) * outputs + m) * terms + k];
+      });
     }
-    const Doubles gap = of_each_unit([&](Size unit) { return group.gap[unit * outputs + m]; });
+    const Doubles gap = of_each_unit([&](Size unit) { return bucket.gap[unit * outputs + m]; });
     total = Doubles{};
     std::fill(gram.begin(), gram.end(), Doubles{});
     for (Size row = 0; row < rows; row++) {
       const Doubles* q = &basis[row * terms];
       Doubles direction{};
-      for (Size k = 0; k < terms; k++) direction += back[k] * q[k];
+      for (Size k = 0; k < terms; k++) direction += r_inverse[k] * q[k];
       const Doubles residual = y[row] + gap * direction, square = direction * direction;
       total += square * residual * residual;
       for (Size k = 0; k < terms; k++) {
@@ -188,7 +189,7 @@ class SignFlipper {
   template <int COUNT = MOMENTS>
   void signed_sums(Size first) {
     const Size size = flips.size, stride = this->stride, used = windows.size();
-    for (; first + COUNT <= 2 * group.terms; first += COUNT) {
+    for (; first + COUNT <= 2 * bucket.terms; first += COUNT) {
       Doubles* const out = &sums[first * stride];
       for (Size start = 0; start < used; start += WINDOWS) {
         const int count = std::min<Size>(WINDOWS, used - start);
@@ -216,7 +217,7 @@ class SignFlipper {
   template <int COUNT>
   void fill_table(Size window, Size first, Doubles* table) const {
     static_assert(WINDOW == 4);
-    const Size row = 2 * group.terms;
+    const Size row = 2 * bucket.terms;
     for (int p = 0; p < COUNT; p++) {
       const Doubles* own = &moments[window * WINDOW * row + first + p];
       const Doubles a = own[0], b = own[row], c = own[2 * row], d = own[3 * row];
@@ -226,13 +227,13 @@ class SignFlipper {
   }
 
   void store_t_statistics(Size m) {
-    const Size terms = group.terms, outputs = group.outputs, size = flips.size;
-    const Doubles length = of_each_unit([&](Size unit) { return group.length[unit]; });
+    const Size terms = bucket.terms, outputs = bucket.outputs, size = flips.size;
+    const Doubles length = of_each_unit([&](Size unit) { return bucket.length[unit]; });
     const Doubles inflation = length / (length - static_cast<double>(terms));
     const Doubles precision =
-        of_each_unit([&](Size unit) { return group.precision[unit * outputs + m]; });
+        of_each_unit([&](Size unit) { return bucket.precision[unit * outputs + m]; });
     Size place[WIDTH];
-    for (int lane = 0; lane < WIDTH; lane++) place[lane] = group.place[units[lane]];
+    for (int lane = 0; lane < WIDTH; lane++) place[lane] = bucket.place[units[lane]];
     for (Size draw = 0; draw < size; draw++) {
       const Doubles *a = &sums[draw], *cross = &sums[terms * stride + draw];
       Doubles gap = -null_moves[m * size + draw] * precision, variance = total;
@@ -240,7 +241,7 @@ class SignFlipper {
         Doubles half = 0.5 * gram[k * terms + k] * a[k * stride] - cross[k * stride];
         for (Size j = 0; j < k; j++) half += gram[k * terms + j] * a[j * stride];
         variance += 2 * a[k * stride] * half;
-        gap += back[k] * a[k * stride];
+        gap += r_inverse[k] * a[k * stride];
       }
       const Doubles t = gap / root(inflation * larger(variance, LEAST_VARIANCE * total));
       double* row = flips.values + (draw * outputs + m) * flips.units;
@@ -249,9 +250,9 @@ class SignFlipper {
   }
 };
 
-// Writes the t statistics of the units at `first` to `last` - 1 in the group's order.
-EXPORT int flip_signs(const NullGroup* group, const SignFlips* flips, Size first, Size last) {
-  return guarded([&] { SignFlipper(*group, *flips).flip_units(first, last); });
+// Writes the t statistics of the units at `first` to `last` - 1 in the bucket's order.
+EXPORT int flip_signs(const NullBucket* bucket, const SignFlips* flips, Size first, Size last) {
+  return guarded([&] { SignFlipper(*bucket, *flips).flip_units(first, last); });
 }
 
 }  // namespace jaxhq

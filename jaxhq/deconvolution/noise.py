@@ -1,0 +1,251 @@
+"""How far each unit's estimate may lie from its true coefficient.
+
+Unit i's error is σ_i times Student's t with ν_i degrees of freedom. Its variance is a product,
+
+    s_i²  ×  Σ_t W_it²  ×  HC2_i / (s_i² Σ_t W_it²)  ×  (1 + ρ_i) / (1 - ρ_i),
+
+of the residual variance, what the regressors imply, the ratio of HC2 to those two, and a factor
+for the autocorrelation ρ_i of its scores. Ours: the noisy factors are each shrunk towards the
+other units' by empirical Bayes, and ν_i holds what stays unknown of them. The last factor counts
+only under correlation over time, and then all variances are scaled to the halves' measure.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from jaxhq import tuning
+from jaxhq.dependence.serial import SerialErrors, SerialNoise, bartlett
+from jaxhq.engine.passes import Passes
+from jaxhq.errors import InputError
+from jaxhq.first_step.rows import UnitRows
+from jaxhq.kernels.arrays import Entries, among, namespace
+from jaxhq.kernels.least_squares import Influence, hc2_scores, one_less_leverage, unit_length
+from jaxhq.kernels.moderation import KNOWN, LEAST_FREEDOM, moderate, t_variance
+from jaxhq.kernels.normal import student_p_values
+
+STAGE = "noise"
+MOST_DENSE = 2**21  # bins times periods; a larger table is sparse, unless the rows would fill it
+
+
+@dataclass(frozen=True)
+class PeriodScores:
+    """Each period's part in each unit's error. They are N x T, so they are read, not kept."""
+
+    rows: UnitRows
+    term: int
+    window: int  # periods in the Bartlett window; 1 where errors are independent over time
+    own_persistence: float  # a typical unit's variance in that window, over its plain variance
+
+    @property
+    def calendar(self) -> int:
+        return self.rows.calendar
+
+    def summed(self, bins: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """(B, C) sums within `bins` (N,), once each unit's scores have the length `sizes` (N,).
+
+        On a long calendar it is a sparse array.
+        """
+        rows, term, shape = self.rows, np.array([self.term]), (int(bins.max()) + 1, self.calendar)
+        if shape[0] * shape[1] <= max(MOST_DENSE, sum(own.size for own in rows.residuals)):
+            return rows.total(STAGE, _by_bin, [bins * self.calendar, sizes], term, shapes=[shape])[
+                0
+            ]
+        values, places, periods = [], [], []
+        for own, found in zip(rows.layouts, rows.by_part(STAGE, _directions, term), strict=True):
+            unit, row = np.nonzero((own.places >= 0)[:, None] & (found != 0))
+            values.append(found[unit, row] * sizes[own.places[unit]])
+            places.append(bins[own.places[unit]])
+            periods.append(row if own.periods is None else own.periods[unit, row])
+        cells = np.concatenate(places), np.concatenate(periods)
+        return scipy.sparse.csr_array((np.concatenate(values), cells), shape)
+
+
+def _directions(rows: Influence, term: np.ndarray) -> np.ndarray:
+    """(n, T) the HC2 scores of the `term` (1,), scaled to a length of one."""
+    return unit_length(hc2_scores(rows, rows.weights[:, term])[0][:, 0])
+
+
+def _by_bin(
+    rows: Influence, starts: np.ndarray, sizes: np.ndarray, term: np.ndarray
+) -> tuple[Entries]:
+    cells = starts[:, None] + rows.places_in_calendar
+    return (Entries(cells, _directions(rows, term) * sizes[:, None]),)
+
+
+@dataclass(frozen=True)
+class UnitNoise:
+    """Unit i's error is `bias[i]`, plus `std_errors[i]` times Student's t with `freedom[i]`."""
+
+    std_errors: np.ndarray  # (N,) σ
+    freedom: np.ndarray  # (N,) ν
+    scores: PeriodScores | None = None  # where shocks hit units together
+    log_error: float = 0.0  # the standard error of a log factor that all the variances share
+    log_bias: float = 0.0  # the part of that error that more units do not shrink
+    lasts: bool = True  # False where the halves of the periods show no difference between units
+    bias: np.ndarray | float = 0.0  # (N,) of each unit's estimate
+    skewness: np.ndarray | None = None  # (N,) of each unit's error, as its own residuals show it
+    # An error that all units share, of P standard normal parts. For bins (N,) this gives how far
+    # each part moves the sum of a bin's estimates: (B, P).
+    moves: Callable[[np.ndarray], np.ndarray] | None = None
+    passes: Passes = field(default_factory=Passes)  # where the work on all N units runs
+
+    def p_values(self, gaps: np.ndarray) -> np.ndarray:
+        """(N,) two-sided, for estimates that lie these `gaps` (N,) from the null."""
+        arrays = gaps, self.bias, self.std_errors, self.freedom, self.log_error
+        return self.passes.call("posteriors", _p_values, *arrays)
+
+
+def _p_values(
+    gaps: np.ndarray, bias: np.ndarray, scales: np.ndarray, freedom: np.ndarray, log_error: float
+) -> np.ndarray:
+    """An error that all variances share raises 1 / ν by half its square."""
+    inverse = namespace(gaps).where(freedom < KNOWN, 1 / freedom, 0) + log_error**2 / 2
+    return student_p_values((gaps - bias) / scales, 1 / inverse.clip(1e-300))
+
+
+def given_noise(std_errors: np.ndarray, passes: Passes | None = None) -> UnitNoise:
+    """Independent normal errors, whose standard errors (N,) are taken as known."""
+    std_errors = np.asarray(std_errors, dtype=np.float64)
+    if std_errors.ndim != 1 or not (np.isfinite(std_errors) & (std_errors >= 0)).all():
+        raise InputError(
+            "Deconvolution requires one finite standard error, zero or more, for each unit. "
+            "Drop the units that have none."
+        )
+    return UnitNoise(std_errors, np.full(len(std_errors), KNOWN), passes=passes or Passes())
+
+
+def measured_noise(
+    rows: UnitRows, term: int, common: bool, serial: SerialNoise | None
+) -> UnitNoise:
+    """The noise in one term's estimates, from the units' residuals.
+
+    `common` says that shocks hit units together, and `serial` is given where errors are
+    correlated over time.
+    """
+    # The window of Lazarus, Lewis, Stock and Watson (2018).
+    window = round(1.3 * rows.calendar**0.5) if serial and common else 1
+    found = rows.by_unit(STAGE, _measure, np.array([term]), serial and serial.model, window=window)
+    if (found.freedom < 1).any():
+        raise InputError(
+            "Deconvolution measures each unit's noise from its residuals, and a unit with "
+            "as many terms as periods has none. Drop such units, or use fewer regressors."
+        )
+    std_errors, freedom, persistence = found.residual, np.full(rows.units, KNOWN), np.ones(())
+    if found.residual.any():
+        std_errors, freedom, persistence = rows.passes.call(STAGE, _moderated, found, serial)
+    log_bias = float(tuning.VARIANCE_ERROR * np.mean(1 / freedom))
+    return UnitNoise(
+        std_errors=std_errors,
+        freedom=freedom,
+        scores=PeriodScores(rows, term, window, float(persistence)) if common else None,
+        log_error=float(np.hypot(serial.log_error if serial else 0, log_bias)),
+        log_bias=log_bias,
+        lasts=serial is None or serial.lasts,
+        skewness=found.skewness,
+        passes=rows.passes,
+    )
+
+
+class Measures(NamedTuple):
+    """What n units' own rows say of their errors. Each is (n,), or (1,) if all are alike."""
+
+    residual: np.ndarray  # the residual variance s²
+    freedom: np.ndarray  # its degrees of freedom, T - K
+    variance_factor: np.ndarray  # the estimate's variance over s², if all rows are equally noisy
+    ratio: np.ndarray  # HC2 over its mean in that case
+    ratio_variance: np.ndarray  # its variance under independent normal errors
+    autocorrelation: np.ndarray  # of successive scores
+    skewness: np.ndarray
+    persistence: np.ndarray  # the scores' variance in the Bartlett window, over their plain one
+
+
+def _measure(
+    rows: Influence, term: np.ndarray, model: SerialErrors | None, *, window: int
+) -> Measures:
+    """Of the `term` (1,). A `model` of the errors changes what the regressors imply."""
+    xp, basis, weights, freedom = (
+        namespace(rows.basis),
+        rows.basis,
+        rows.weights[:, term],
+        rows.freedom,
+    )
+    scores, hc2 = (own[:, 0] for own in hc2_scores(rows, weights))
+    directions, residual = unit_length(scores), rows.residual_variance
+    variance_factor = expected_hc2 = xp.vecdot(weights, weights)[:, 0]  # each over s²
+    # With A the weights of HC2 and M = I - QQ′, its degrees of freedom are tr(AM)² / tr(AMAM)
+    # (Bell and McCaffrey, 2002).
+    trace = xp.vecdot(hc2**2, 2 * one_less_leverage(basis) - 1)
+    trace += xp.sum(((basis * hc2[:, None]) @ basis.mT) ** 2, axis=(1, 2))
+    excess = freedom * trace / variance_factor / variance_factor - 1
+    if model is not None:
+        lengths = rows.lengths[: len(basis)]
+        by_row = model.residual_variances(basis, lengths)
+        expected_residual = by_row.sum(1) / freedom
+        variance_factor = (
+            xp.vecdot(weights, model.times(weights, lengths))[:, 0] / expected_residual
+        )
+        expected_hc2 = xp.vecdot(hc2, by_row) / expected_residual
+    return Measures(
+        residual=residual,
+        freedom=freedom.astype(float),
+        variance_factor=variance_factor,
+        ratio=xp.vecdot(scores, scores) / (expected_hc2 * residual).clip(1e-300),
+        ratio_variance=2 * excess.clip(0) / (freedom + 2),
+        autocorrelation=xp.vecdot(directions[:, 1:], directions[:, :-1]),
+        skewness=xp.einsum("nt,nt,nt->n", directions, directions, directions),
+        persistence=bartlett(directions, window) if window > 1 else xp.ones(1),
+    )
+
+
+def _moderated(found: Measures, serial: SerialNoise | None) -> tuple[np.ndarray, ...]:
+    """σ (N,) and ν (N,), as at the top of this file; and the units' mean `persistence`."""
+    xp, noisy, freedom = namespace(found.residual), found.residual > 0, found.freedom
+    long_run, long_run_error = 1.0, xp.zeros(len(freedom))  # a factor, and its log's variance
+    if serial is not None:
+        # Kendall's (1954) bias of an autocorrelation is -(1 + 3 ρ) / T.
+        unbiased = found.autocorrelation + (1 + 3 * found.autocorrelation) / freedom
+        rho, rho_variance = _shrunk(unbiased, (1 + 3 / freedom) ** 2 / freedom, noisy)
+        rho = rho.clip(-freedom / (freedom + 2), freedom / (freedom + 2))  # a factor of T at most
+        long_run, long_run_error = (1 + rho) / (1 - rho), 4 * rho_variance
+        # Correlated residuals repeat each other (Bartlett, 1946).
+        square = among("mean", found.autocorrelation, noisy) ** 2
+        freedom = (freedom * (1 - square) / (1 + square)).clip(1)
+    residual, freedom = moderate(found.residual, freedom)
+    mean = among("mean", found.ratio, noisy)
+    ratios, ratio_error = _shrunk(
+        found.ratio / xp.where(mean > 0, mean, 1), found.ratio_variance, noisy
+    )
+    # Noisy rows raise both s² and the ratio, so the ratio's mean is weighted by s².
+    shares = found.residual / xp.where(noisy, residual, 1)
+    mean = among("sum", found.ratio * shares, noisy) / among("sum", shares, noisy)
+    variances = t_variance(residual, freedom) * found.variance_factor * long_run * ratios * mean
+    if serial is not None:
+        level = serial.weights @ variances[serial.places]
+        variances = variances * xp.where(
+            level > 0, serial.variance / xp.where(level > 0, level, 1), 1
+        )
+    # The log of χ² has a variance of about 2 over its degrees of freedom.
+    freedom = xp.where(noisy, 1 / (1 / freedom + (long_run_error + ratio_error) / 2), KNOWN)
+    freedom = freedom.clip(LEAST_FREEDOM)
+    # Student's t has the variance ν / (ν - 2), so σ² is that much less than the error's variance.
+    return xp.sqrt(variances * (1 - 2 / freedom)), freedom, among("mean", found.persistence, noisy)
+
+
+def _shrunk(
+    values: np.ndarray, variances: np.ndarray, used: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Posterior means and variances (N,) of `values`, whose errors have these `variances`.
+
+    The prior is normal, with the moments that the units which are `used` give it.
+    """
+    mean, prior = (
+        among("mean", values, used),
+        among("var", values, used) - among("mean", variances, used),
+    )
+    prior = prior.clip(0)
+    reliability = prior / (prior + variances).clip(1e-300)
+    return mean + reliability * (values - mean), reliability * variances

@@ -1,0 +1,135 @@
+"""The bias in each unit's own estimate, as where a regressor depends on past errors.
+
+It is of order 1 / T, so a half of the periods has twice the bias of the whole, and
+
+    d = the mean over units of (m₁ a + m₂ b) / T - θ
+
+measures it, for halves a and b of m₁ and m₂ rows (Dhaene and Jochmans, 2015).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhq import tuning
+from jaxhq.data.contents import PanelData
+from jaxhq.dependence.halves import FEWEST_UNITS
+from jaxhq.first_step.fits import UnitFits
+from jaxhq.first_step.step import SplitSample
+from jaxhq.kernels.normal import median_and_sd, normal_score
+
+MOST_LOST = 0.1  # the share of units that the jackknife may cost
+ROUNDING = 1e-8  # of an estimate's standard deviation across units
+LONGEST_LAG = 12
+UNITS_EXAMINED, ROWS_EXAMINED = 12, 100  # for regressors that repeat past outcomes
+
+
+class UnitBias(NamedTuple):
+    measured: np.ndarray  # (M,) on average over units; NaN where halves cannot be fitted
+    error: np.ndarray  # (M,) its standard error, with common shocks counted
+    size: np.ndarray  # (M,) the same as `measured` where that is significant, and otherwise 0
+    slope: np.ndarray  # (M,) in the coefficient, if significant: an autoregression's grows
+    periods: np.ndarray  # (M,) the harmonic mean of those of the units that it was measured on
+    # (M,) whether a curved relation or an omitted shock would show as a bias too: where the
+    # regressor trends, or shocks are common
+    doubtful: np.ndarray
+    lagged: tuple[str, ...]  # the regressors whose values repeat past outcomes
+    # Whether the bias may differ with the coefficient: under a lagged outcome, or a function.
+    dynamic: bool
+    halves_fit: bool  # whether nearly every unit can be fitted on each half of its periods
+
+    def select_terms(self, places: np.ndarray) -> "UnitBias":
+        names = ("measured", "error", "size", "slope", "periods", "doubtful")
+        return self._replace(**{name: getattr(self, name)[places] for name in names})
+
+    @property
+    def removable(self) -> np.ndarray:
+        """(M,) the part of `size` that is all of one shift, which deconvolution takes off."""
+        return np.where(self.doubtful | self.dynamic, 0, self.size)
+
+
+def measure_unit_bias(
+    split: SplitSample, fits: UnitFits, correlation: np.ndarray, lagged: tuple[str, ...]
+) -> UnitBias:
+    """`correlation` (M,) is that of two units' errors, on average."""
+    lengths = fits.lengths[split.places]
+    found = np.tile([[np.nan], [np.nan], [0], [0], [0], [0]], len(fits.terms))
+    for term, kept in enumerate(split.fitted):
+        if kept.sum() < FEWEST_UNITS:
+            continue
+        (whole, first, second), factors = (
+            a[:, term, kept] for a in (split.values, split.variance_factors)
+        )
+        share = lengths[kept] // 2 / lengths[kept]
+        gaps, whole = _tamed(share * first + (1 - share) * second - whole), _tamed(whole)
+        if np.abs(gaps).max() <= ROUNDING * np.abs(whole).max():  # as for a mean
+            gaps = 0 * gaps
+        # A shock that all share is no part of the variance across units.
+        shared = np.clip(correlation[term], 0, 1 - 1e-9)
+        shared /= 1 - shared
+        size, error = _significant_mean(gaps, shared)
+        centred, sd = whole - whole.mean(), whole.std() or 1
+        slope, _ = _significant_mean(centred / sd * (gaps - gaps.mean()) / sd, shared)
+        slope = np.clip(slope, -0.5, 0.5)
+        periods, half_over_whole = (
+            1 / np.mean(1 / lengths[kept]),
+            np.median(factors[1:] / factors[0]),
+        )
+        found[:, term] = gaps.mean(), error, size, slope, periods, half_over_whole
+    measured, error, size, slope, periods, half_over_whole = found
+    trending = half_over_whole > tuning.TRENDING
+    varies = (size != 0) & (slope != 0) & ~trending
+    dynamic = bool(lagged) or not fits.linear or bool(varies.any())
+    halves_fit = bool(split.fitted.all(0).mean() >= 1 - MOST_LOST)
+    return UnitBias(measured, error, size, slope, periods, trending, lagged, dynamic, halves_fit)
+
+
+def _tamed(values: np.ndarray) -> np.ndarray:
+    """With those of wild units moved in."""
+    median, sd = median_and_sd(values)
+    reach = tuning.WILD * sd or np.inf
+    return values.clip(median - reach, median + reach)
+
+
+def _significant_mean(values: np.ndarray, shared: float) -> tuple[float, float]:
+    """The mean, or 0 unless it is significant, and its standard error."""
+    mean, error = values.mean(), values.std(ddof=1) * np.sqrt(1 / len(values) + shared)
+    z = normal_score(mean / error, len(values) - 1) if error else 0.0
+    return float(mean if abs(z) > tuning.SIGNIFICANT else 0), float(error)
+
+
+def lagged_outcomes(panel: PanelData) -> tuple[str, ...]:
+    """The terms whose values are a lag of the outcome. They name the cause of a measured bias."""
+    follows = _follow_outcome(panel.as_given or panel)
+    return tuple(term for term, lag in zip(panel.terms, follows, strict=True) if lag)
+
+
+def _follow_outcome(panel: PanelData) -> np.ndarray:
+    """(K,) whether each regressor is a lag of the outcome, or of its level, whatever its name."""
+    found = np.zeros(len(panel.terms), bool)
+    if panel.common_x is not None or not panel.buckets:  # then none is a unit's own past
+        return found
+    bucket = max(panel.buckets, key=lambda bucket: bucket.y.size)
+    bucket = bucket.select(slice(None, None, -(-len(bucket.units) // UNITS_EXAMINED)))
+    y, observed = bucket.y[:, :ROWS_EXAMINED], bucket.observed[:, :ROWS_EXAMINED]
+    periods = bucket.places_in_calendar[:, :ROWS_EXAMINED]
+    # Changes are compared, so that a shared trend does not count.
+    steps = np.diff(panel.regressors(bucket)[:, :ROWS_EXAMINED].transpose(2, 0, 1))  # (K, n, T - 1)
+    for lag in range(1, min(LONGEST_LAG, y.shape[1] - 2) + 1):
+        unbroken = periods[:, lag + 1 :] - periods[:, : -lag - 1] == lag + 1
+        rows = unbroken & observed[:, lag + 1 :]
+        if rows.sum() >= 10:
+            later = steps[..., lag:].reshape(len(steps), -1).compress(rows.ravel(), axis=1)
+            earlier = np.stack([np.diff(y)[:, :-lag][rows], y[:, 1:-lag][rows]])
+            found |= (np.abs(_directions(later) @ _directions(earlier).T) > 0.9999).any(1)
+    return found
+
+
+@np.errstate(all="ignore")
+def _directions(series: np.ndarray) -> np.ndarray:
+    """Each row (K, R) centred and of length one, so that their products are correlations."""
+    centred = series - series.mean(1, keepdims=True)
+    lengths = np.sqrt(np.vecdot(centred, centred))
+    # A trend's steps are all alike, and so are those of any smooth outcome.
+    varies = lengths > 1e-6 * np.abs(series).max(1) * np.sqrt(series.shape[1])
+    return np.asarray(centred * np.where(varies, 1 / lengths, 0)[:, None])
