@@ -96,7 +96,13 @@ class FittedDistribution:
     def quantiles(self, levels: np.ndarray) -> Deconvolved:
         """For `levels` tau (Q,), the q at which sum_i P(theta_i <= q | y_i) = ceil(N tau) - 1/2.
 
-        Its standard error is the CDF's at q, over the CDF's slope there (Woodruff, 1952).
+        Its standard error is the CDF's at q, over the CDF's slope f there (Woodruff, 1952):
+
+            se^2  =  max(k^2 V, floor^2) / f^2  +  sum_j w_j (q_j - q_smooth)^2.
+
+        `variance.py` gives V (sampling, the size of the noise, shared errors and common shocks),
+        the floor, and k, which is Student's 97.5% point over the normal's. Alternative prior j has
+        the quantile q_j and the Akaike weight w_j. The 95% interval is q ± 1.96 se.
         """
         levels = np.asarray(levels, dtype=np.float64)
         if levels.ndim != 1 or not levels.size or not ((levels >= 0) & (levels <= 1)).all():
@@ -295,7 +301,8 @@ class ExpectedCount:
         Ours: the chord is taken on the probit scale, where a normal CDF is a straight line.
         """
         ndtr, ndtri, units = scipy.special.ndtr, scipy.special.ndtri, self.counts[-1]
-        # Where only one unit is uncertain, the chord must not reach to its neighbours.
+        # The errors count units, so the square applies only below one. Then a single unit is
+        # uncertain, and the chord must not reach to its neighbours.
         spans = TWO_SIDED * np.minimum(std_errors, std_errors**2).clip(0.005)
         # Nor does it reach past Hall and Sheather's bandwidth, where the last few units decide it.
         spans = np.minimum(spans, units * hall_sheather(targets / units, round(units)))

@@ -12,7 +12,7 @@ only under correlation over time, and then all variances are scaled to the halve
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -82,7 +82,7 @@ class UnitNoise:
 
     std_errors: np.ndarray  # (N,) σ
     freedom: np.ndarray  # (N,) ν
-    scores: PeriodScores | None = None  # where shocks hit units together
+    period_scores: PeriodScores | None = None  # where shocks hit units together
     log_error: float = 0.0  # the standard error of a log factor that all the variances share
     log_bias: float = 0.0  # the part of that error that more units do not shrink
     lasts: bool = True  # False where the halves of the periods show no difference between units
@@ -136,12 +136,14 @@ def measured_noise(
         )
     std_errors, freedom, persistence = found.residual, np.full(rows.units, KNOWN), np.ones(())
     if found.residual.any():
-        std_errors, freedom, persistence = rows.passes.call(STAGE, _moderated, found, serial)
+        std_errors, freedom, persistence = rows.passes.call(
+            STAGE, _scale_and_freedom, found, serial
+        )
     log_bias = float(tuning.VARIANCE_ERROR * np.mean(1 / freedom))
     return UnitNoise(
         std_errors=std_errors,
         freedom=freedom,
-        scores=PeriodScores(rows, term, window, float(persistence)) if common else None,
+        period_scores=PeriodScores(rows, term, window, float(persistence)) if common else None,
         log_error=float(np.hypot(serial.log_error if serial else 0, log_bias)),
         log_bias=log_bias,
         lasts=serial is None or serial.lasts,
@@ -201,38 +203,47 @@ def _measure(
     )
 
 
-def _moderated(found: Measures, serial: SerialNoise | None) -> tuple[np.ndarray, ...]:
+def _scale_and_freedom(found: Measures, serial: SerialNoise | None) -> tuple[np.ndarray, ...]:
     """σ (N,) and ν (N,), as at the top of this file; and the units' mean `persistence`."""
-    xp, noisy, freedom = namespace(found.residual), found.residual > 0, found.freedom
-    long_run, long_run_error = 1.0, xp.zeros(len(freedom))  # a factor, and its log's variance
+    xp, noisy = namespace(found.residual), found.residual > 0
+    long_run, long_run_error, residual_freedom = 1.0, 0.0, found.freedom
     if serial is not None:
-        # Kendall's (1954) bias of an autocorrelation is -(1 + 3 ρ) / T.
-        unbiased = found.autocorrelation + (1 + 3 * found.autocorrelation) / freedom
-        rho, rho_variance = _shrunk(unbiased, (1 + 3 / freedom) ** 2 / freedom, noisy)
-        rho = rho.clip(-freedom / (freedom + 2), freedom / (freedom + 2))  # a factor of T at most
-        long_run, long_run_error = (1 + rho) / (1 - rho), 4 * rho_variance
-        # Correlated residuals repeat each other (Bartlett, 1946).
-        square = among("mean", found.autocorrelation, noisy) ** 2
-        freedom = (freedom * (1 - square) / (1 + square)).clip(1)
-    residual, freedom = moderate(found.residual, freedom)
-    mean = among("mean", found.ratio, noisy)
-    ratios, ratio_error = _shrunk(
-        found.ratio / xp.where(mean > 0, mean, 1), found.ratio_variance, noisy
-    )
-    # Noisy rows raise both s² and the ratio, so the ratio's mean is weighted by s².
-    shares = found.residual / xp.where(noisy, residual, 1)
-    mean = among("sum", found.ratio * shares, noisy) / among("sum", shares, noisy)
-    variances = t_variance(residual, freedom) * found.variance_factor * long_run * ratios * mean
-    if serial is not None:
-        level = serial.weights @ variances[serial.places]
-        variances = variances * xp.where(
-            level > 0, serial.variance / xp.where(level > 0, level, 1), 1
-        )
+        long_run, long_run_error, residual_freedom = _long_run_factor(found, noisy)
+    residual, moderated_freedom = moderate(found.residual, residual_freedom)
+    relative, level, ratio_error = _hc2_ratio(found, residual, noisy)
+    variances = t_variance(residual, moderated_freedom) * found.variance_factor
+    variances = variances * long_run * relative * level
+    if serial is not None:  # the halves set the size
+        mean = serial.weights @ variances[serial.places]
+        variances *= xp.where(mean > 0, serial.variance / xp.where(mean > 0, mean, 1), 1)
     # The log of χ² has a variance of about 2 over its degrees of freedom.
-    freedom = xp.where(noisy, 1 / (1 / freedom + (long_run_error + ratio_error) / 2), KNOWN)
-    freedom = freedom.clip(LEAST_FREEDOM)
+    nu = 1 / (1 / moderated_freedom + (long_run_error + ratio_error) / 2)
+    nu = xp.where(noisy, nu, KNOWN).clip(LEAST_FREEDOM)
     # Student's t has the variance ν / (ν - 2), so σ² is that much less than the error's variance.
-    return xp.sqrt(variances * (1 - 2 / freedom)), freedom, among("mean", found.persistence, noisy)
+    return xp.sqrt(variances * (1 - 2 / nu)), nu, among("mean", found.persistence, noisy)
+
+
+def _long_run_factor(found: Measures, noisy: np.ndarray) -> tuple[Any, Any, np.ndarray]:
+    """(N,) each: (1 + ρ) / (1 - ρ), the variance of its log, and the degrees that s² then has."""
+    freedom = found.freedom
+    # Kendall's (1954) bias of an autocorrelation is -(1 + 3 ρ) / T.
+    unbiased = found.autocorrelation + (1 + 3 * found.autocorrelation) / freedom
+    rho, rho_variance = _shrunk(unbiased, (1 + 3 / freedom) ** 2 / freedom, noisy)
+    rho = rho.clip(-freedom / (freedom + 2), freedom / (freedom + 2))  # a factor of T at most
+    # Correlated residuals repeat each other (Bartlett, 1946).
+    square = among("mean", found.autocorrelation, noisy) ** 2
+    return (1 + rho) / (1 - rho), 4 * rho_variance, (freedom * (1 - square) / (1 + square)).clip(1)
+
+
+def _hc2_ratio(found: Measures, residual: np.ndarray, noisy: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each unit's shrunk ratio (N,) over the units' level; that level; and the first's variance."""
+    xp, mean = namespace(residual), among("mean", found.ratio, noisy)
+    relative = found.ratio / xp.where(mean > 0, mean, 1)
+    shrunk, variances = _shrunk(relative, found.ratio_variance, noisy)
+    # Noisy rows raise both s² and the ratio, so the level is weighted by s² over its moderated one.
+    weights = found.residual / xp.where(noisy, residual, 1)
+    level = among("sum", found.ratio * weights, noisy) / among("sum", weights, noisy)
+    return shrunk, level, variances
 
 
 def _shrunk(

@@ -54,7 +54,7 @@ class Standardised(NamedTuple):
     normal: NormalFit
     sample: Sample
     bins: np.ndarray  # (N,) each unit's bin
-    scores: np.ndarray | None = None  # (B, T) each period's part in a bin's summed error
+    period_scores: np.ndarray | None = None  # (B, T) each period's part in a bin's summed error
     shared_variance: float = 0.0  # of the error that all units share, and `sample` leaves out
 
 
@@ -74,10 +74,10 @@ def standardise(values: np.ndarray, noise: UnitNoise) -> Standardised:
     units = (y, sigma, noise.freedom, noise.skewness, point_mass)
     bins, sample = passes.call("binning", _bin_units, keys, *units, size=padded_size(count, passes))
     sample = Sample(*(column[:count] for column in sample))
-    if noise.scores is None:
+    if noise.period_scores is None:
         return Standardised(normal, sample, bins)
 
-    scores = noise.scores.summed(bins, sigma)
+    scores = noise.period_scores.summed(bins, sigma)
     variances, shared = _without_shared_shock(sample, scores)
     again = fit_normal(y, np.sqrt(variances)[bins])
     sample = sample._replace(

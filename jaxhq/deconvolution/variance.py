@@ -67,9 +67,9 @@ class DeltaMethod:
         self.counts, self.units = sample.counts, float(sample.counts.sum())
         self.posterior = posterior(sample, like, weights)
         self.basis = centred_basis(weights)  # (K, P)
-        self.scores = unit_scores(sample, like, prior)  # (B, P + 2)
+        self.prior_scores = unit_scores(sample, like, prior)  # (B, P + 2)
         self.penalty = penalty(prior.smoothing)
-        information = self.scores.T * sample.counts @ self.scores
+        information = self.prior_scores.T * sample.counts @ self.prior_scores
         self.covariance = np.linalg.inv(information + np.diag(self.penalty))
         # The posterior after a step in a, and after one in b.
         self.link_steps = [
@@ -79,7 +79,7 @@ class DeltaMethod:
         self.moves = None if noise.moves is None else noise.moves(data.bins) / data.normal.scale
         # The posterior and the scores at y + sigma and at y - sigma, if the noise was measured.
         self.shifted: list[tuple[Posterior, np.ndarray]] = []
-        if noise.skewness is not None:
+        if noise.skewness is not None:  # which only measured noise has
             for sign in (1, -1):
                 moved = sample._replace(values=sample.values + sign * np.sqrt(sample.variances))
                 there = likelihood(moved, prior.link)
@@ -98,7 +98,7 @@ class DeltaMethod:
         parts = zip(*map(self._expectation_and_derivative, features), strict=True)
         p, derivative = (np.stack(part, axis=-1) for part in parts)
         response = self.covariance @ derivative  # (P + 2, M) R
-        influence = p / units + self.scores @ response  # (B, M) psi
+        influence = p / units + self.prior_scores @ response  # (B, M) psi
         centred = influence - self.counts @ influence / units
         sandwich = centred.T * self.counts @ centred * units / (units - 1)
         sampling = {
@@ -112,7 +112,7 @@ class DeltaMethod:
             by_error, by_log_variance = self._sensitivities(features, influence, response)
             noise_model = self._noise_size(by_log_variance) + self._shared_errors(by_error)
             floor = self._lasting_bias(by_error, by_log_variance)
-            if self.data.scores is not None:
+            if self.data.period_scores is not None:
                 by_period, shock_freedom = self._common_shocks(by_error)
         shocks = by_period @ by_period.T
 
@@ -200,9 +200,9 @@ class DeltaMethod:
 
         the variance clustered by period, less what independent units would have.
         """
-        periods = self.noise.scores
-        assert periods is not None and self.data.scores is not None
-        z = self._effect_of(self.data.scores, by_error)
+        periods = self.noise.period_scores
+        assert periods is not None and self.data.period_scores is not None
+        z = self._effect_of(self.data.period_scores, by_error)
         total = clustered = (z**2).sum(1).clip(1e-300)
         # Satterthwaite's degrees of freedom. A normal score's fourth moment is 3 squared variances.
         shares = z**2 / clustered[:, None]

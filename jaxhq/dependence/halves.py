@@ -12,7 +12,7 @@ precision, so what carries over is a factor F on the variances that the residual
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -31,6 +31,7 @@ from jaxhq.kernels.normal import ONE_SIDED, median_and_sd, normal_score
 STAGE = "dependence"
 FEWEST_UNITS = 10  # with halves, for their covariance to have a standard error
 GROUPS = 100  # of units, which the jackknife leaves out in turn
+ALL = 0  # the place of the estimate from all units, before those that leave out a group
 MOST_PERIODS = 100  # a longer calendar is summed within stretches, to count common shocks
 FACTORS = np.exp(np.linspace(-6, 6, 4801))  # a grid, in multiples of the model's factor
 
@@ -131,7 +132,9 @@ class SplitNoise:
         """For a first step with no residuals, whose `std_errors` (M, N) came from a bootstrap."""
         found = []
         for term, variances in enumerate(std_errors[:, self.split.places] ** 2):
-            units = _Term(self.split, term, variances, self._moderated(variances * self.lengths))
+            units = _Term(
+                self.split, term, variances, self._from_residuals(variances * self.lengths)
+            )
             found.append(units.replication(correlation, biased[term]))
         return found
 
@@ -158,7 +161,7 @@ class SplitNoise:
 
     @cached_property
     def _row_variances(self) -> _RowVariances:
-        return self._moderated(self.scores.residual_variance)
+        return self._from_residuals(self.scores.residual_variance)
 
     @cached_property
     def _plain_terms(self) -> list["_Term"]:
@@ -171,7 +174,7 @@ class SplitNoise:
             for term in range(hc2.shape[1])
         ]
 
-    def _moderated(self, residual: np.ndarray) -> _RowVariances:
+    def _from_residuals(self, residual: np.ndarray) -> _RowVariances:
         moderated = t_variance(*moderate(residual, (self.lengths - self.fits.regressors).clip(1)))
         return _RowVariances(residual, moderated, moderated)
 
@@ -264,61 +267,63 @@ class _Term:
     def replication(
         self, correlation: float, biased: bool, fitted: _FittedModel | None = None
     ) -> Replication:
+        """Measure F, then find its error, and with a `fitted` model shrink it towards that."""
         whole, first, second = self.values
-        total, shown = self.means(whole**2), self.means(whole**2 - first * second)
+        total, numerator = self.means(whole**2), self.means(whole**2 - first * second)
         denominator = self.means(self._unshared_hc2()).clip(1e-100)
-        # Weights from the whole residuals lower θ² - a b as they do HC2, and F needs no mending.
-        # Those from within the halves, which go with a model, lower HC2 alone.
-        selection = self._selection(self.weights)
+        # Weights that favour small residuals lower HC2 by this factor. Without a model they lower
+        # θ² - a b alike, and F needs no mending. With one they come from within the halves.
+        selection, between_fits = self._selection(self.weights), 0.0
         if fitted is not None:
-            denominator, selection = denominator * selection, 1.0
-        across_cut, modelled, between_fits = (
-            (0 * shown, 0 * shown, 0.0) if fitted is None else fitted[1:]
-        )
-        factors = (shown + across_cut if self.units else modelled) / denominator
-        lasting = total - factors * selection * denominator
+            numerator = numerator + fitted.across_cut if self.units else fitted.noise
+            denominator, selection, between_fits = denominator * selection, 1.0, fitted.between_fits
+        each_factor = numerator / denominator
+        each_lasting = total - each_factor * selection * denominator
+        measured, noise = float(each_factor[ALL]), denominator[ALL]
 
-        measured, noise = float(factors[0]), denominator[0]
-        unit_error = math.hypot(_jackknife_error(factors), between_fits / noise)
+        unit_error = math.hypot(_jackknife_error(each_factor), between_fits / noise)
         shock_error = self._shock_error(correlation, noise * max(measured, 1))
         from_shocks = shock_error * max(measured, 1) * selection * noise
-        lasting_error = math.hypot(_jackknife_error(lasting), between_fits, from_shocks)
-        lasts = bool(lasting[0] > ONE_SIDED * lasting_error) or not self.units
-
-        factor, serial_noise = measured, None
-        if fitted is not None:
-            factor, error = modelled[0] / noise, unit_error
-            if self.units and not biased:
-                factor, error = _moderated(measured, unit_error, shock_error, factor)
-            factor = min(factor, max(total[0] / noise, 1)) or 1.0
-            log_error = np.hypot(error, tuning.CORRECTION_ERROR * across_cut[0] / noise) / factor
-            own = self.all_weights
-            variance = factor * self.unit * self._selection(own) * (own @ self.hc2)
-            serial_noise = SerialNoise(
-                fitted.model, self.places, own, variance, float(log_error), lasts
-            )
+        lasting_error = math.hypot(_jackknife_error(each_lasting), between_fits, from_shocks)
         parts = _shares(self.weights * self.row_variances.moderated * self.variance_factor + 1e-300)
-        return Replication(
+        found = Replication(
             outlying=self.outlying,
             units=self.units,
             biased=bool(biased),
-            total=self.unit * total[0],
+            total=self.unit * total[ALL],
             noise=self.unit * selection * noise,
             measured=measured,
             unit_error=unit_error,
             least_error=math.sqrt(2 * parts @ parts),
             shock_error=shock_error,
             lasting_error=self.unit * lasting_error,
-            lasts=lasts,
+            lasts=bool(each_lasting[ALL] > ONE_SIDED * lasting_error) or not self.units,
             jackknifed=float(self.weights @ ((first**2 + second**2) / 2 - whole**2) / noise),
-            factor=float(factor),
-            serial=serial_noise,
+            factor=measured,
+            serial=None,
         )
+        return found if fitted is None else self._with_model(found, fitted, total[ALL], noise)
+
+    def _with_model(
+        self, found: Replication, fitted: _FittedModel, total: float, noise: float
+    ) -> Replication:
+        """With the `factor` that deconvolution uses, and the noise that it implies."""
+        factor, error = fitted.noise[ALL] / noise, found.unit_error  # the model's own
+        if self.units and not found.biased:
+            factor, error = _shrunk_factor(found.measured, error, found.shock_error, factor)
+        factor = min(factor, max(total / noise, 1)) or 1.0  # no more noise than there is variance
+        of_cut = tuning.CORRECTION_ERROR * fitted.across_cut[ALL] / noise
+        weights, log_error = self.all_weights, float(np.hypot(error, of_cut) / factor)
+        variance = factor * self.unit * self._selection(weights) * (weights @ self.hc2)
+        for_units = SerialNoise(
+            fitted.model, self.places, weights, variance, log_error, found.lasts
+        )
+        return replace(found, factor=float(factor), serial=for_units)
 
     def means(self, each: np.ndarray) -> np.ndarray:
         """(G + 1, ...) the weighted mean of `each` (n, ...), and then that without each group.
 
-        So in all that is computed from these, entry 0 is the estimate, and the others give its
+        So in all that is computed from these, entry ALL is the estimate, and the others give its
         standard error by `_jackknife_error`.
         """
         used = np.flatnonzero(self.weights)
@@ -347,13 +352,17 @@ class _Term:
             np.vecdot(variances, self.means(size / self.unit * own[:, self.term]))
             for own in (under.of_halves, under.of_whole)
         )
-        used = (across_cut if self.units else noise)[:, 0]
+        used = (across_cut if self.units else noise)[:, ALL]
         between_fits = np.sqrt(weights @ (used - weights @ used) ** 2)
-        model = model.with_variances(weights @ variances[:, 0])
+        model = model.with_variances(weights @ variances[:, ALL])
         return _FittedModel(model, weights @ across_cut, weights @ noise, between_fits)
 
     def _unshared_hc2(self) -> np.ndarray:
-        """(n,) HC2, less the share of it that is the variance of the units' mean error."""
+        """(n,) HC2, less the share of it that is the variance of the units' mean error.
+
+        Centring took that out of F's numerator too. So F is a pure ratio, and whoever applies it
+        to a unit's whole variance must still take a shared shock off, once.
+        """
         shared = self.weights**2 @ self.hc2
         if self.scores is not None:
             shared = np.sum((self.weights @ self.scores) ** 2) / self.unit
@@ -402,7 +411,7 @@ def _squared_correlation(scores: np.ndarray, weights: np.ndarray) -> float:
     return max(float(np.sum(products**2) - np.sum(np.diag(products) ** 2) - own), 0.0)
 
 
-def _moderated(
+def _shrunk_factor(
     measured: float, unit_error: float, shock_error: float, modelled: float
 ) -> tuple[float, float]:
     """The factor's posterior mean and standard deviation, under a lognormal prior at the model's.

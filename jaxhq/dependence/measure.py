@@ -55,7 +55,10 @@ class Dependence:
         )
 
     def noise_factors(self, fits: UnitFits, *, in_blocks: bool) -> np.ndarray:
-        """(M,) the variance of the noise that spreads the units, over their squared errors."""
+        """(M,) the variance of the noise that spreads the units, over their squared errors.
+
+        It serves the signal share alone. Deconvolution takes a shared shock off by itself.
+        """
         factors = self.scores.long_run_factor
         if in_blocks and not fits.linear:  # a bootstrap of blocks put it in the standard errors
             factors = np.ones(len(factors))
@@ -86,8 +89,15 @@ class Dependence:
 def measure_dependence(fits: UnitFits, *, thorough: bool) -> Dependence:
     """First the scores, then the halves, and last the residuals' own tests.
 
-    Those cost as much as a small bootstrap. Unless the call is `thorough`, they are left out where
-    neither the scores nor the halves hint at any dependence.
+    Those tests cost as much as a small bootstrap, so they run only where they can matter:
+
+        the case                                   tests    `replication`
+        a first step that is not linear            no       from `completed`
+        the scores show correlation over time      yes      from `completed`, under a model
+        not `thorough`, and no hint in the halves  no       here
+        any other                                  yes      here; again if errors prove serial
+
+    A dynamic bias rules the tests out.
     """
     if not fits.raw_data or (fits.linear and fits.lengths.min() <= fits.regressors):
         return _unmeasured(fits)
@@ -108,11 +118,14 @@ def measure_dependence(fits: UnitFits, *, thorough: bool) -> Dependence:
         split=split,
         common=bool(scores.shared.any()),
         serial=bool(needs_blocks and long_enough),
-        tests=(tests := ResidualTests(fits)),
-        _noise=(noise := SplitNoise(fits, split)),
+        tests=ResidualTests(fits),
+        _noise=SplitNoise(fits, split),
     )
-    if not fits.linear:
-        return found
+    return _with_residuals(found, fits, thorough) if fits.linear else found
+
+
+def _with_residuals(found: Dependence, fits: UnitFits, thorough: bool) -> Dependence:
+    noise, tests, bias = found._noise, found.tests, found.bias
     if not thorough and not found.serial:
         # Until common shocks are tested for, all that could be one is counted as one.
         at_most = found._squared_correlation(fits) if bias.dynamic else 1.0
@@ -125,7 +138,7 @@ def measure_dependence(fits: UnitFits, *, thorough: bool) -> Dependence:
     if bias.dynamic:  # whose residuals are not those that the tests expect
         return found
     in_halves = any(abs(own.z(1)) > tuning.SIGNIFICANT for own in found.replication)
-    serial = long_enough and (found.serial or in_halves or tests.serial)
+    serial = fits.typical_length >= FEWEST_PERIODS and (found.serial or in_halves or tests.serial)
     return replace(found, common=found.common or tests.common, serial=serial)
 
 

@@ -36,7 +36,7 @@ def panel(store=np.asarray):
     return values, UnitNoise(
         errors,
         rng.uniform(8, 30, UNITS),
-        scores=SimpleNamespace(summed=summed, calendar=12, window=1),
+        period_scores=SimpleNamespace(summed=summed, calendar=12, window=1),
         bias=rng.uniform(0, 0.1, UNITS),
         skewness=rng.normal(0, 0.1, UNITS),
     )
