@@ -149,7 +149,7 @@ def unit_posteriors(
         prior._replace(outlier=padded(prior.outlier, passes)),
         data.normal,
         data.shared_variance,
-        cells=UNIT_CELLS,
+        cells=[UNIT_CELLS],
     )
     wider = by_bin._replace(sds=np.sqrt(by_bin.sds**2 + added[:, None]))
     bins = Posterior(*(padded(column, passes) for column in wider))

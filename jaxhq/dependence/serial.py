@@ -32,8 +32,8 @@ class SerialErrors(NamedTuple):
         if width <= LONGEST_MATRIX:
             product = flat @ column[abs(xp.arange(width)[:, None] - row)]
         else:  # the matrix is a corner of a circulant one
-            spectrum = xp.fft.rfft(xp.concatenate([column, xp.zeros(1), column[:0:-1]]))
-            product = xp.fft.irfft(xp.fft.rfft(flat, 2 * width) * spectrum)[:, :width]
+            size, spectrum = 2 * width - 1, xp.fft.rfft(xp.concatenate([column, column[:0:-1]]))
+            product = xp.fft.irfft(spectrum * xp.fft.rfft(flat, size), size)[:, :width]
         product = product.reshape(series.shape)
         inside, distance = _rows_and_distance(lengths, width)
         if may_hold(self.variances[-1] != 0):

@@ -40,8 +40,8 @@ Totals: TypeAlias = tuple[np.ndarray, ...]
 class Passes:
     """Where a call's formulas run. Without `devices`, that is NumPy on the CPU's threads.
 
-    Each method takes the name of its `stage`, for the progress bar and the diagnostics. `cells` is
-    the size of a formula's largest array for one unit, where that exceeds those that it is given.
+    Each method takes the name of its `stage`, for the progress bar and the diagnostics. `cells` is,
+    for each part, the size of a formula's largest array for one unit, if it exceeds those given.
     """
 
     def __init__(
@@ -74,7 +74,7 @@ class Passes:
         formula: Callable[..., Value],
         parts: Sequence[Part],
         *shared: object,
-        cells: int = 0,
+        cells: Sequence[int] = (),
         **fixed: Hashable,
     ) -> list[Value]:
         """For each part, the NumPy arrays by unit that `formula` gives."""
@@ -104,7 +104,7 @@ class Passes:
         the host, and later passes stream them.
         """
         if self.devices is None:
-            found = self.each(stage, formula, parts, *shared, cells=0, **fixed)
+            found = self.each(stage, formula, parts, *shared, cells=(), **fixed)
             return list(map(list, zip(*found, strict=True)))
         found = []
         program, room = _program(formula, **fixed), self._room() // 2 - _bytes_held(self._held)
@@ -130,13 +130,13 @@ class Passes:
         parts: Sequence[Part],
         *shared: object,
         shapes: Sequence[tuple[int, ...]],
-        cells: int = 0,
-        least: int = 2,
+        cells: Sequence[int] = (),
+        least: Sequence[int] = (),
         **fixed: Hashable,
     ) -> Totals:
         """The sums over all units of what `formula` gives, as arrays of these `shapes`.
 
-        A CPU's tile has at `least` so many units, where fewer would not repay a large sum.
+        A CPU's tile of a part has at `least` so many units, as fewer may not repay a large sum.
         """
         if self.devices is None:
             own, tiles = partial(formula, **fixed), self._host_tiles(parts, cells, least)
@@ -186,7 +186,7 @@ class Passes:
         return progress_bar(total, 0, self.progress, unit, stage)
 
     def _host_tiles(
-        self, parts: Sequence[Part], cells: int, least: int = 2
+        self, parts: Sequence[Part], cells: Sequence[int], least: Sequence[int] = ()
     ) -> list[tuple[int, slice]]:
         """Each one's part, and its units there. None is a lone unit, which would look shared."""
         most = HOST_CELLS
@@ -194,7 +194,8 @@ class Passes:
             most = min(most, self.budget // (8 * COPIES * threads.cores()))
         tiles = []
         for place, part in enumerate(parts):
-            units, size = count_units(part), max(most // _cells(part, cells), least, 2)
+            units, own = count_units(part), _cells(part, cells[place] if cells else 0)
+            size = max(most // own, least[place] if least else 0, 2)
             edges = [*range(0, max(units - 1, 1), size), units]
             tiles += [(place, slice(*ends)) for ends in pairwise(edges)]
         return tiles
@@ -205,7 +206,7 @@ class Passes:
         formula: Callable[..., Value],
         parts: Sequence[Part],
         shared: tuple[object, ...],
-        cells: int,
+        cells: Sequence[int],
     ) -> list[Value]:
         found: dict[int, Value] = {}
         lock, sizes = threading.Lock(), list(map(count_units, parts))
@@ -261,18 +262,24 @@ class Passes:
         return even_split(max(count_units(part), 2), max(most, 2, count), count)
 
     def _uploads(
-        self, stage: str, parts: Sequence[Part], shared: tuple[object, ...], cells: int | None
+        self,
+        stage: str,
+        parts: Sequence[Part],
+        shared: tuple[object, ...],
+        cells: Sequence[int] | None,
     ) -> Iterator[tuple[int, Part, tuple[object, ...]]]:
         """Each tile's part, with the tile and the `shared` arguments on the devices.
 
-        Without `cells`, the parts are tiles already.
+        Where `cells` is None, the parts are tiles already.
         """
         assert self.devices is not None
         done = 0
         with _settings(self.devices[0]), self.bar(stage, sum(map(count_units, parts))) as show:
             others = self._upload(shared)
             for place, part in enumerate(parts):
-                size = count_units(part) if cells is None else self._device_tile(part, cells)
+                size = count_units(part)
+                if cells is not None:
+                    size = self._device_tile(part, cells[place] if cells else 0)
                 for tile in _tiles(part, size):
                     yield place, self._upload(tile, by_unit=True), others
                     show(done := done + size)

@@ -273,7 +273,7 @@ class LinearRecord(Record):
         if not self.units:
             return []
         parts = list(zip(self._cut()[1], self.rows.inverses, strict=True))
-        cells = self.regressors * max(tile.y.shape[1] for tile, _ in parts)
+        cells = [self.regressors * tile.y.shape[1] for tile, _ in parts]
         found = self._passes.each(
             STAGE, _fit_halves, parts, self.panel.common_x, cells=cells, step=self.step
         )

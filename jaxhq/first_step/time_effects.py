@@ -200,7 +200,7 @@ def _products(
 ) -> np.ndarray | Entries:
     """(C, C) the sum over units of left′ right, both (n, K, T), placed on the calendar."""
     periods = rows.places_in_calendar.astype(np.int64)
-    if calendar > SPARSE * periods.shape[1]:
+    if _is_sparse(calendar, periods.shape[1]):
         return Entries(calendar * periods[..., None] + periods[:, None], left.mT @ right)
 
     def placed(own: np.ndarray) -> np.ndarray:
@@ -218,10 +218,16 @@ def _products(
 def _tiling(rows: UnitRows) -> dict[str, Any]:
     """For `_products`. A matrix product pays when it has as many rows as there are periods."""
     calendar, columns = rows.calendar, rows.bases[0].shape[1]
-    width = max(own.shape[1] for own in rows.residuals)
-    if calendar > SPARSE * width:
-        return {"calendar": calendar, "cells": width**2}
-    return {"calendar": calendar, "cells": calendar * columns, "least": calendar // columns}
+    widths = [own.shape[1] for own in rows.residuals]
+    return {
+        "calendar": calendar,
+        "cells": [w**2 if _is_sparse(calendar, w) else calendar * columns for w in widths],
+        "least": [0 if _is_sparse(calendar, w) else calendar // columns for w in widths],
+    }
+
+
+def _is_sparse(calendar: int, width: int) -> bool:
+    return calendar > SPARSE * width
 
 
 def _response(rows: Influence, effects: np.ndarray) -> np.ndarray:

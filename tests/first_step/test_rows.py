@@ -14,10 +14,11 @@ from samples import fits_of
 import jaxhq as hq
 from benchmarks.absent_cards import as_on_a_card
 from jaxhq.deconvolution import noise
-from jaxhq.engine.passes import Passes
+from jaxhq.engine.passes import HOST_CELLS, Passes
 from jaxhq.first_step import fits, linear, time_effects
 from jaxhq.first_step.linear import LeastSquares
 from jaxhq.kernels import least_squares
+from jaxhq.kernels.arrays import Entries
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
 KEYS = {"unit": "unit", "time": "period"}
@@ -115,6 +116,20 @@ def test_a_long_calendar_gives_the_time_effects_of_all_the_dummies():
     slopes, _, effects = np.split(np.linalg.lstsq(design, data["y"])[0], [60, 120])
     assert_allclose(fit.unit_estimates["x"], slopes, atol=1e-9)
     assert_allclose(fit.time_effects["estimate"], effects - effects.mean(), atol=1e-9)
+
+
+def test_one_long_unit_does_not_size_the_tiles_of_the_others(monkeypatch):
+    data = pd.concat([frame(300, 40, 400), frame(1, 400, 400).assign(unit=-1)])
+    largest, products = [], time_effects._products
+
+    def measured(*arguments):
+        found = products(*arguments)
+        largest.append(found.values.size if isinstance(found, Entries) else 0)
+        return found
+
+    monkeypatch.setattr(time_effects, "_products", measured)
+    fits_of(hq.Panel.from_frame("y ~ x | period", data, **KEYS))
+    assert HOST_CELLS / 2 < max(largest) <= HOST_CELLS
 
 
 def test_sparse_sums_on_a_long_calendar_are_the_dense_ones(monkeypatch):
