@@ -44,9 +44,7 @@ def one_shared_coefficient(job: Job) -> Hypothesis:
     A unit's variance is taken under the null, so one that fits well by chance gets no great weight.
     """
     fits = job.fits
-    scales = np.empty(fits.values.shape)  # the standard errors, were a unit's rows equally noisy
-    for bucket in _buckets(job):
-        scales[:, bucket.units.place] = np.asarray(bucket.units.scale).T
+    scales = fits.linear_record.usual_errors()
     value = np.median(fits.values, axis=1, keepdims=True)
     for _ in range(POOLING_ROUNDS):
         squares = fits.lengths * scales**2 + (fits.values - value) ** 2
@@ -59,7 +57,8 @@ def one_shared_coefficient(job: Job) -> Hypothesis:
 def luck_quantiles(job: Job, null: Hypothesis, at: order.Ranks, widening: np.ndarray) -> np.ndarray:
     """The quantiles (B, M, Q) of the units' t statistics in each draw, times `widening` (M,)."""
     fits, calendar = job.fits, job.fits.sizes["periods"]
-    buckets = [_under_null(bucket, null.value) for bucket in _buckets(job)]
+    refitting = fits.linear_record.refitting(fits.values, scaled=True)
+    buckets = [_under_null(bucket, null.value) for bucket in refitting.buckets]
     pooling = np.zeros((len(fits.terms), calendar))
     if null.weights is not None:
         pooling += sum(_pooling(bucket, null.weights, calendar) for bucket in buckets)
@@ -89,11 +88,6 @@ def _time_effects_error(job: Job, null: Hypothesis, widening: np.ndarray) -> _Sh
     moves /= fits.std_errors * widening[:, None]  # it allows for correlation over time already
     sizes = shared_shifts(job.engine, directions, job.draws)
     return _SharedError(sizes.astype(job.engine.dtype), moves.astype(job.engine.dtype))
-
-
-def _buckets(job: Job) -> list[UnitBucket]:
-    assert job.refitting is not None
-    return job.refitting.buckets
 
 
 def _under_null(bucket: UnitBucket, value: np.ndarray) -> UnitBucket:

@@ -6,7 +6,7 @@ the measures of its noise all follow from the Q, R⁻¹ and residuals that they 
 
 import copy
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -169,21 +169,27 @@ def _scales(rows: Influence) -> tuple[np.ndarray, np.ndarray]:
     return xp.sqrt(squares / rows.lengths), norm(rows.inverse)
 
 
-def _of_order_one(rows: Influence, *, dtype: np.dtype) -> tuple[np.ndarray, ...]:
-    """The residuals and R⁻¹ over their `_scales`, so that float32 can hold them.
+def _usual_errors(rows: Influence) -> np.ndarray:
+    residual_sd, sizes = _scales(rows)
+    return sizes * residual_sd[:, None]
 
-    Also the product (n, M) of those scales, and which units (n,) have any noise.
+
+def _of_order_one(rows: Influence, *, dtype: np.dtype, residuals: bool) -> tuple[Any, ...]:
+    """The `residuals`, if they are wanted, and R⁻¹, each over its scale.
+
+    Also the product (n, M) of what was divided out, and which units (n,) have any noise.
     """
     xp, (residual_sd, sizes) = namespace(rows.residuals), _scales(rows)
-    residuals = rows.residuals / xp.where(residual_sd > 0, residual_sd, 1)[:, None]
-    inverse = rows.inverse / xp.where(sizes > 0, sizes, 1)[..., None]
-    scale = sizes * residual_sd[:, None]
-    return residuals.astype(dtype), inverse.astype(dtype), scale, residual_sd > 0
+    inverse = (rows.inverse / xp.where(sizes > 0, sizes, 1)[..., None]).astype(dtype)
+    if not residuals:
+        return None, inverse, sizes * xp.ones_like(residual_sd)[:, None], residual_sd > 0
+    scaled = rows.residuals / xp.where(residual_sd > 0, residual_sd, 1)[:, None]
+    return scaled.astype(dtype), inverse, sizes * residual_sd[:, None], residual_sd > 0
 
 
 def _scaled_scores(rows: Influence) -> np.ndarray:
     """(n, M, T) W_mt e_t, with W of length one and e of mean square one."""
-    residuals, inverse, *_ = _of_order_one(rows, dtype=np.dtype(np.float64))
+    residuals, inverse, *_ = _of_order_one(rows, dtype=np.dtype(np.float64), residuals=True)
     return (inverse @ rows.basis) * residuals[:, None]
 
 
@@ -320,14 +326,27 @@ class LinearRecord(Record):
         fit = self.rows.sample(np.arange(len(places))).side_by_side(y.shape[1])
         return StackedUnits(self.panel, places, y[places], self.step.columns(x[places]), fit)
 
-    def refitting(self, values: np.ndarray) -> Refitting:
-        """A draw with row counts C gives b + R⁻¹ (Q′CQ)⁻¹ Q′Ce, exactly so for least squares."""
-        rows, buckets = self.rows, []
-        scaled = rows.by_part(STAGE, _of_order_one, dtype=self.dtype)
+    def usual_errors(self) -> np.ndarray:
+        """(M, N) the standard errors if a unit's rows are equally noisy, with e′e / T for s²."""
+        return self.rows.by_unit(STAGE, _usual_errors).T
+
+    def refitting(self, values: np.ndarray, *, scaled: bool = False) -> Refitting:
+        """A draw with row counts C gives b + R⁻¹ (Q′CQ)⁻¹ Q′Ce, exactly so for least squares.
+
+        The residuals are `scaled` to a mean square of one if that is asked, or if float32 must
+        hold them. Otherwise the draws read the record's own, which spares a copy.
+        """
+        rows, buckets, scaled = self.rows, [], scaled or self.dtype != np.float64
+        found = rows.by_part(STAGE, _of_order_one, dtype=self.dtype, residuals=scaled)
+        parts = list(zip(rows.layouts, rows.bases, rows.residuals, found, strict=True))
         for bucket in dict.fromkeys(layout.bucket for layout in rows.layouts):
             tiles = [
-                (layout[1:4], np.asarray(basis, self.dtype), own)
-                for layout, basis, own in zip(rows.layouts, rows.bases, scaled, strict=True)
+                (
+                    layout[1:4],
+                    np.asarray(basis, self.dtype),
+                    (y if scaled else np.asarray(e), *rest),
+                )
+                for layout, basis, e, (y, *rest) in parts
                 if layout.bucket == bucket
             ]
             whole = join(tiles, sum(len(layout[0]) for layout, *_ in tiles))

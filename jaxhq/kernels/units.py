@@ -33,7 +33,7 @@ class Units(NamedTuple):
     length: AnyArray  # (n,) rows
     estimate: AnyArray  # (n, M)
     live: AnyArray  # (n,) False for a unit that has no noise, and for a tile's filler
-    y: AnyArray  # (n, T) the outcome; for least squares, residuals with a mean square of one
+    y: AnyArray  # (n, T) the outcome; for least squares, residuals, which may be scaled
     scale: AnyArray | None  # (n, M) for least squares: what `y` and `r_inverse` were divided by
     regressors: Regressors | None  # with a first axis of n; None where all units have the same
     periods: AnyArray | None  # (n, T) places in the calendar; None where they are 0 to T - 1
