@@ -6,6 +6,8 @@ import pytest
 from jaxhq.native import library
 
 os.environ.setdefault("MPLBACKEND", "agg")
+# The workers inherit this. Each has one core, so BLAS's own threads would only wait on each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m chooses among them
