@@ -53,6 +53,11 @@ class Rows:
         )
 
 
+def evenly_spaced(units: int, most: int) -> np.ndarray:
+    """The places of so many of the `units`, or of all."""
+    return np.linspace(0, units - 1, min(most, units)).round().astype(int)
+
+
 def common_regressors(rows: Rows) -> np.ndarray | None:
     """The regressors by period (C, K), if every unit has the same ones."""
     if rows.common:
@@ -186,7 +191,7 @@ class PanelData:
     def thinned(self, kept: np.ndarray, most: int) -> "PanelData":
         """The panel of `most` evenly spaced units, or all, among those that are `kept` (N,)."""
         places = np.flatnonzero(kept)
-        places = places[np.linspace(0, len(places) - 1, min(most, len(places))).round().astype(int)]
+        places = places[evenly_spaced(len(places), most)]
         renumbered = np.full(len(kept), -1)
         renumbered[places] = np.arange(len(places))
         parts = (bucket.select(renumbered[bucket.units] >= 0) for bucket in self.buckets)

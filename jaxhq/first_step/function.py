@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxhq.advice import argument, spell
-from jaxhq.data.contents import PanelData
+from jaxhq.data.contents import PanelData, evenly_spaced
 from jaxhq.data.layout import Bucket
 from jaxhq.data.pairs import successive_pairs
 from jaxhq.data.panel import term_names
@@ -32,7 +32,6 @@ from jaxhq.first_step.step import (
     Scores,
     SplitSample,
     UnitEstimates,
-    evenly_spaced,
 )
 from jaxhq.kernels.least_squares import unit_length
 from jaxhq.kernels.refit import Refit, UnitFunction, each_weighting

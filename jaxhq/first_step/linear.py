@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxhq.advice import spell
-from jaxhq.data.contents import PanelData
+from jaxhq.data.contents import PanelData, evenly_spaced
 from jaxhq.engine.passes import join, select
 from jaxhq.engine.run import Engine
 from jaxhq.engine.task import Refitting
@@ -26,7 +26,6 @@ from jaxhq.first_step.step import (
     Scores,
     SplitSample,
     UnitEstimates,
-    evenly_spaced,
 )
 from jaxhq.first_step.time_effects import TimeEffects, estimate_effects, without_effects
 from jaxhq.kernels.arrays import namespace
@@ -209,16 +208,16 @@ class LinearRecord(Record):
         self.least_rows = len(columns) if step.exact else len(columns) + 1
         self.reasons = _reasons(columns)
         self.time_effects: TimeEffects | None = None
-        self.kept = panel.lengths >= max(self.least_rows, panel.min_periods)  # so far
+        self._fitted = panel.lengths >= max(self.least_rows, panel.min_periods)
         if panel.barred is not None:
-            self.kept &= ~panel.barred
+            self._fitted &= ~panel.barred
+        self.kept = self._fitted  # until `keep` leaves more units out
         self.units, self.estimates = [], []
-        if self.kept.any():
+        if self._fitted.any():
             self._read()
 
     def _read(self) -> None:
         panel, passes, with_effects = self.panel, self._passes, self.panel.time_effects
-        self._fitted = self.kept
         own_regressors = panel.common_x is None or any(b.periods is not None for b in panel.buckets)
         size = 8 * int(panel.lengths.sum()) * (1 + self.regressors * own_regressors)
         require_memory(size, "The units' factored regressions", "Use fewer units or terms.")

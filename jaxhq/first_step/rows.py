@@ -172,15 +172,15 @@ def _on_kept_rows(
     rows, kept, each = part
     rows = rows._replace(inverse=rows.inverse[:, terms])
     if kept is not None:
-        xp, ones = namespace(kept), np.ones(rows.residuals.shape[1])
+        xp, width = namespace(kept), rows.residuals.shape[1]
 
         def cleared(array: np.ndarray) -> np.ndarray:
             mask = kept.reshape(-1, *[1] * (array.ndim - 1))
             return array if len(array) == 1 else xp.where(mask, array, 0)
 
         # It keeps a full length, so that no formula divides by zero, and gets row weights of zero.
-        weights = rows.observed * ones if rows.row_weights is None else rows.row_weights
-        lengths = xp.where(kept, rows.lengths, len(ones))
+        weights = rows.observed.astype(float) if rows.row_weights is None else rows.row_weights
+        lengths = xp.where(kept, rows.lengths, width)
         rows, each = jax.tree.map(cleared, (rows._replace(row_weights=weights), each))
         rows = rows._replace(lengths=lengths)
     return inner(rows, *each, *shared, **fixed)

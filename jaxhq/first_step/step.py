@@ -111,8 +111,3 @@ class Record(ABC):
 # A large panel's halves are studied in evenly spaced units: at least so many, and for a linear
 # step as many as have so many regressor values.
 SPLIT_UNITS, SPLIT_VALUES = 2000, 2**20
-
-
-def evenly_spaced(units: int, most: int) -> np.ndarray:
-    """The places of so many of the `units`, or of all, as `PanelData.thinned` picks them."""
-    return np.linspace(0, units - 1, min(most, units)).round().astype(int)

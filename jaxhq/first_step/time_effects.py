@@ -18,7 +18,6 @@ import numpy as np
 import pandas as pd
 
 from jaxhq.data.contents import PanelData
-from jaxhq.data.layout import Bucket
 from jaxhq.engine import threads
 from jaxhq.errors import InputError, some
 from jaxhq.first_step.rows import UnitRows
@@ -74,7 +73,10 @@ def estimate_effects(
 
 def without_effects(panel: PanelData, effects: np.ndarray) -> PanelData:
     """With the `effects` (C,) taken off its weighted outcome."""
-    buckets = [b._replace(y=b.y - _roots(b) * effects[b.places_in_calendar]) for b in panel.buckets]
+    buckets = [
+        b._replace(y=b.y - _roots(b.observed, b.weights) * effects[b.places_in_calendar])
+        for b in panel.buckets
+    ]
     return replace(panel, buckets=tuple(buckets), as_given=panel.as_given or panel)
 
 
@@ -170,7 +172,7 @@ class TimeEffects:
 
 def _normal_equations(rows: Influence, *, calendar: int) -> tuple[np.ndarray | Entries, ...]:
     """Σ w (C,), Σ M y (C,) and Σ QQ′ (C, C), so that A is the first's diagonal less the last."""
-    roots, periods = _roots_of(rows), rows.places_in_calendar
+    roots, periods = _roots(rows.observed, rows.row_weights), rows.places_in_calendar
 
     def by_period(values: np.ndarray) -> np.ndarray:
         return add(namespace(roots).zeros(calendar), Entries(periods, values))
@@ -185,7 +187,7 @@ def _score_sums(rows: Influence, *, calendar: int) -> tuple[np.ndarray | Entries
 
     The second's diagonal less the third is Σ M diag(e), whose column t is period t's part in Σ M e.
     """
-    roots, residuals = _roots_of(rows)[:, None], rows.residuals[:, None]
+    roots, residuals = _roots(rows.observed, rows.row_weights)[:, None], rows.residuals[:, None]
     inflation = namespace(roots).sqrt(rows.lengths / rows.freedom.clip(1))
     scores, restored = roots * residuals, residuals * inflation[:, None, None]
     return (
@@ -232,24 +234,18 @@ def _is_sparse(calendar: int, width: int) -> bool:
 
 def _response(rows: Influence, effects: np.ndarray) -> np.ndarray:
     """(n, M) how far the estimates rise if these `effects` (C,) are added to the outcome."""
-    added = _roots_of(rows) * effects[rows.places_in_calendar]
+    added = _roots(rows.observed, rows.row_weights) * effects[rows.places_in_calendar]
     return namespace(added).einsum("...mt,...t->...m", rows.weights, added)
 
 
 def _by_bin(rows: Influence, starts: np.ndarray, weights: np.ndarray) -> tuple[Entries]:
-    values = weights[:, None] * rows.weights[:, 0] * _roots_of(rows)
+    values = weights[:, None] * rows.weights[:, 0] * _roots(rows.observed, rows.row_weights)
     return (Entries(starts[:, None] + rows.places_in_calendar, values),)
 
 
-def _roots_of(rows: Influence) -> np.ndarray:
-    """(n, T) of the rows' weights, and 0 for padding."""
-    if rows.row_weights is None:
-        return rows.observed.astype(float)
-    return namespace(rows.row_weights).sqrt(rows.row_weights)
-
-
-def _roots(bucket: Bucket) -> np.ndarray:
-    return bucket.observed.astype(float) if bucket.weights is None else np.sqrt(bucket.weights)
+def _roots(observed: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """(n, T) of the rows' `weights`, and 0 for padding."""
+    return observed.astype(float) if weights is None else namespace(weights).sqrt(weights)
 
 
 def _not_identified(
@@ -263,7 +259,7 @@ def _not_identified(
     """Name the terms with which the units' own fits reproduce a `pattern` (C,) of effects."""
     variation = np.zeros((len(panel.units), len(panel.terms)))  # of each regressor, within a unit
     for bucket in panel.buckets:
-        roots = _roots(bucket)
+        roots = _roots(bucket.observed, bucket.weights)
         x = np.broadcast_to(panel.regressors(bucket), (*roots.shape, len(panel.terms)))
         means = np.einsum("nt,ntk->nk", roots, x) / (roots**2).sum(1, keepdims=True)
         variation[bucket.units] = np.linalg.norm(x - roots[..., None] * means[:, None], axis=1)
