@@ -15,6 +15,7 @@ import psutil
 from jaxhq.errors import InputError
 
 MAX_TERMS = 256
+MAX_POOLED = 6_000  # columns, besides time effects; their solve takes the cube of this
 MAX_DRAWS = 10_000_000
 MAX_POINTS = 100_000  # quantile levels, or points of a CDF
 

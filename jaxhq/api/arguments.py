@@ -14,6 +14,7 @@ from jaxhq.data.contents import EstimatesData, PanelData
 from jaxhq.data.grouping import By, Grouping, split_estimates, split_panel, split_table
 from jaxhq.data.long_table import LongTable
 from jaxhq.data.panel import Estimates, Panel, check_min_periods, estimates_data, panel_data
+from jaxhq.data.unit_columns import ByUnit, with_unit_columns
 from jaxhq.errors import InputError, check_count, nearest, some
 from jaxhq.limits import MAX_DRAWS, MAX_POINTS
 from jaxhq.results.result import as_printed
@@ -33,18 +34,19 @@ def model_groups(
     weights: str | None,
     min_periods: int | None,
     by: By | None = None,
+    *,
+    pooled: str | None = None,
+    cluster: ByUnit | None = None,
+    unit_weights: ByUnit | None = None,
 ) -> Grouping[PanelData | EstimatesData]:
     """What an estimator's first arguments hold, in the groups of `by`. With none, in one group."""
     if isinstance(model, str):
         if data is None or unit is None:
             example = either('("y ~ x", data, unit="firm", time="year")', "--unit firm --time year")
             raise InputError(f"A formula needs its data and the column of units, as in {example}.")
-        table, least = LongTable(model, data, unit, time, weights), check_min_periods(min_periods)
-        if isinstance(by, str | int):
-            return split_table(table, table.table.column(by), str(by), least)
-        if isinstance(by, pd.Series) and by.index.equals(getattr(data, "index", None)):
-            return split_table(table, by, "the group" if by.name is None else str(by.name), least)
-        return _split(panel_data(Panel(table.all_rows(), least)), by)
+        table = LongTable(model, data, unit, time, weights, pooled)
+        groups = _of_table(table, check_min_periods(min_periods), by)
+        return with_unit_columns(groups, table, cluster, unit_weights)
 
     if not isinstance(model, Panel | Estimates):
         raise InputError(
@@ -54,15 +56,16 @@ def model_groups(
     holder = "A Panel" if isinstance(model, Panel) else either("hq.Estimates", "--estimates")
     if data is not None or unit is not None or time is not None:
         raise InputError(f"{holder} holds its own data. Leave out data, unit and time.")
-    if weights is not None or min_periods is not None:
+    if weights is not None or min_periods is not None or pooled is not None:
         raise InputError(
-            f"{holder} takes no weights or min_periods here. Give them beside a formula, or "
-            "to hq.Panel.from_frame."
+            f"{holder} takes no weights or min_periods here, and no pooled terms. Give them "
+            "beside a formula, or to hq.Panel.from_frame."
         )
     if isinstance(model, Panel):
-        return _split(panel_data(model), by)
+        return with_unit_columns(_split(panel_data(model), by), None, cluster, unit_weights)
     estimates = estimates_data(model)
-    return Grouping([estimates], estimates.units) if by is None else split_estimates(estimates, by)
+    given = Grouping([estimates], estimates.units) if by is None else split_estimates(estimates, by)
+    return with_unit_columns(given, None, cluster, unit_weights)
 
 
 def panel_groups(
@@ -73,12 +76,22 @@ def panel_groups(
     weights: str | None,
     min_periods: int | None,
     by: By | None = None,
+    *,
+    pooled: str | None = None,
 ) -> Grouping[PanelData]:
     """The same, for a method that cannot work from estimates."""
     if isinstance(model, Estimates):
         raise InputError("This method needs raw data. Pass a formula or a Panel, not Estimates.")
-    groups = model_groups(model, data, unit, time, weights, min_periods, by)
+    groups = model_groups(model, data, unit, time, weights, min_periods, by, pooled=pooled)
     return cast(Grouping[PanelData], groups)
+
+
+def _of_table(table: LongTable, min_periods: int, by: By | None) -> Grouping[PanelData]:
+    if isinstance(by, str | int):
+        return split_table(table, table.table.column(by), str(by), min_periods)
+    if isinstance(by, pd.Series) and by.index.equals(table.index):
+        return split_table(table, by, "the group" if by.name is None else str(by.name), min_periods)
+    return _split(panel_data(Panel(table.all_rows(), min_periods)), by)
 
 
 def _split(panel: PanelData, by: By | None) -> Grouping[PanelData]:

@@ -1,5 +1,6 @@
 """Quantiles of unit coefficients given unit characteristics (Galvao, Hounyo and Lin, eq. 2.4)."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -46,6 +47,8 @@ def conditional_quantiles(
     time: str | None = None,
     weights: str | None = None,
     min_periods: int | None = None,
+    pooled: str | None = None,
+    derived: Mapping[str, str] | None = None,
     by: By | None = None,
     terms: Terms = None,
     tau: Numbers = DECILES,
@@ -68,7 +71,7 @@ def conditional_quantiles(
     characteristics : DataFrame, optional
         A table by unit, where the characteristics are not in `data`. Units are named by its
         index, or by the same columns as in the panel. A unit that lacks one is left out and listed.
-    model, data, unit, time, weights, min_periods, by
+    model, data, unit, time, weights, min_periods, by, pooled, derived
         As for `quantiles`.
     terms, tau, draws, seed, first_step, resampling, auto, compute
         As for `quantiles`.
@@ -87,7 +90,7 @@ def conditional_quantiles(
     2.0
     """
     levels = check_tau(tau)
-    grouping = model_groups(model, data, unit, time, weights, min_periods, by)
+    grouping = model_groups(model, data, unit, time, weights, min_periods, by, pooled=pooled)
     table = data if characteristics is None else characteristics
     design = _design(given, table, grouping.units)
     call = Call(
@@ -98,6 +101,7 @@ def conditional_quantiles(
         },
         grouping=grouping,
         terms=terms,
+        derived=derived,
         design="stochastic",
         draws=draws,
         seed=seed,

@@ -47,6 +47,7 @@ def coverage(
     time: str | None = None,
     weights: str | None = None,
     min_periods: int | None = None,
+    pooled: str | None = None,
     samples: int = 200,
     law: str = "normal",
     signal_share: float | None = None,
@@ -66,7 +67,7 @@ def coverage(
         With least squares as its first step.
     model : str or Panel
         A formula or a `Panel`. No regressor may be a lag of the outcome.
-    data, unit, time, weights, min_periods
+    data, unit, time, weights, min_periods, pooled
         With a formula: as for `Panel.from_frame`.
     samples : int
         Calls of the estimator. With 200, a coverage near 0.95 has a standard error of 0.015.
@@ -107,7 +108,7 @@ def coverage(
     check_choice("law", law, SHAPES)
     share, compute = _check_share(signal_share), _check_compute(compute)
     _check_call(estimator, options)
-    grouping = panel_groups(model, data, unit, time, weights, min_periods)
+    grouping = panel_groups(model, data, unit, time, weights, min_periods, pooled=pooled)
     (panel,) = grouping.contents
     _refuse_lagged_outcome(panel)
     engine = Engine(replace(compute, progress=False), seed, grouping.digest, {})

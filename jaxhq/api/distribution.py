@@ -20,6 +20,7 @@ from jaxhq.checks import shape
 from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.grouping import By
 from jaxhq.data.panel import Estimates, Panel
+from jaxhq.data.unit_columns import ByUnit
 from jaxhq.engine.compute import Compute
 from jaxhq.errors import InputError, nearest, some
 from jaxhq.first_step.fits import FirstStepLike, UnitFits
@@ -38,6 +39,10 @@ def distribution(
     time: str | None = None,
     weights: str | None = None,
     min_periods: int | None = None,
+    pooled: str | None = None,
+    derived: Mapping[str, str] | None = None,
+    cluster: ByUnit | None = None,
+    unit_weights: ByUnit | None = None,
     by: By | None = None,
     terms: Terms = None,
     at: Numbers | Mapping[str, Numbers] | None = None,
@@ -57,7 +62,7 @@ def distribution(
     at : float, list of float, or dict of them by term, optional
         The points. A dict gives results for its own terms only. By default a grid over each
         term's range, from its 1st to its 99th percentile.
-    model, data, unit, time, weights, min_periods, by
+    model, data, unit, time, weights, min_periods, by, pooled, derived, cluster, unit_weights
         As for `quantiles`.
     terms, design, draws, seed, correction, first_step, resampling, auto, compute
         As for `quantiles`.
@@ -75,8 +80,20 @@ def distribution(
     wanted = _check_at(at)
     call = Call(
         settings={"estimator": "distribution", "at": wanted},
-        grouping=model_groups(model, data, unit, time, weights, min_periods, by),
+        grouping=model_groups(
+            model,
+            data,
+            unit,
+            time,
+            weights,
+            min_periods,
+            by,
+            pooled=pooled,
+            cluster=cluster,
+            unit_weights=unit_weights,
+        ),
         terms=terms,
+        derived=derived,
         design=design,
         draws=draws,
         seed=seed,

@@ -41,6 +41,7 @@ def luck(
     time: str | None = None,
     weights: str | None = None,
     min_periods: int | None = None,
+    pooled: str | None = None,
     terms: Terms = None,
     tau: Numbers | None = None,
     null: float | str = 0,
@@ -67,7 +68,7 @@ def luck(
         common shocks are allowed for whatever `common` says.
     auto : bool
         Take ``"auto"`` for `resampling`, unless it is given.
-    model, data, unit, time, weights, min_periods
+    model, data, unit, time, weights, min_periods, pooled
         As for `quantiles`.
     terms, draws, seed, compute
         As for `quantiles`.
@@ -82,11 +83,11 @@ def luck(
     {'Intercept': 0.001}
     """
     stated = None if tau is None else check_tau(tau)
-    pooled = isinstance(null, str) and null == "mean"
-    null = null if pooled else check_null(null, ', or "mean"')
+    all_alike = isinstance(null, str) and null == "mean"
+    null = null if all_alike else check_null(null, ', or "mean"')
     call = Call(
         settings={"estimator": "luck", "tau": stated, "null": null},
-        grouping=panel_groups(model, data, unit, time, weights, min_periods),
+        grouping=panel_groups(model, data, unit, time, weights, min_periods, pooled=pooled),
         terms=terms,
         design=None,
         draws=check_count("draws", draws, LEAST_DRAWS, MAX_DRAWS),
@@ -106,7 +107,7 @@ def luck(
     levels = _into_the_tails(len(fits.units)) if stated is None else stated
     at = order.ranks(levels, len(fits.units), "inverted_cdf")
 
-    if pooled:
+    if all_alike:
         hypothesis = wild.one_shared_coefficient(job)
     else:
         hypothesis = wild.Hypothesis(np.full(len(fits.terms), null))

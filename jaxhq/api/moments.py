@@ -1,5 +1,7 @@
 """The mean and the variance of unit coefficients."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from jaxhq.api.arguments import (
@@ -13,6 +15,7 @@ from jaxhq.bootstrap.resampling import ResamplingLike
 from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.grouping import By
 from jaxhq.data.panel import Estimates, Panel
+from jaxhq.data.unit_columns import ByUnit
 from jaxhq.engine.compute import Compute
 from jaxhq.first_step.fits import FirstStepLike
 from jaxhq.results.result import Result
@@ -27,6 +30,10 @@ def moments(
     time: str | None = None,
     weights: str | None = None,
     min_periods: int | None = None,
+    pooled: str | None = None,
+    derived: Mapping[str, str] | None = None,
+    cluster: ByUnit | None = None,
+    unit_weights: ByUnit | None = None,
     by: By | None = None,
     terms: Terms = None,
     design: str | None = None,
@@ -42,7 +49,7 @@ def moments(
 
     Parameters
     ----------
-    model, data, unit, time, weights, min_periods, by
+    model, data, unit, time, weights, min_periods, by, pooled, derived, cluster, unit_weights
         As for `quantiles`.
     terms, design, draws, seed, correction, first_step, resampling, auto, compute
         As for `quantiles`.
@@ -56,8 +63,20 @@ def moments(
     """
     call = Call(
         settings={"estimator": "moments"},
-        grouping=model_groups(model, data, unit, time, weights, min_periods, by),
+        grouping=model_groups(
+            model,
+            data,
+            unit,
+            time,
+            weights,
+            min_periods,
+            by,
+            pooled=pooled,
+            cluster=cluster,
+            unit_weights=unit_weights,
+        ),
         terms=terms,
+        derived=derived,
         design=design,
         draws=draws,
         seed=seed,

@@ -58,6 +58,7 @@ class Call:
     first_step: FirstStepLike
     resampling: ResamplingLike
     compute: Compute | None
+    derived: Mapping[str, str] | None = None
     lacking: pd.Index | None = None  # units with no characteristics, to be left out
     float32: bool = True  # whether the second step can work from float32 refits
     of_variance: bool = False  # whether the variance across units is what is asked

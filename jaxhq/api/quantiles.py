@@ -1,5 +1,6 @@
 """Quantiles of unit coefficients (Galvao, Hounyo and Lin)."""
 
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,7 @@ from jaxhq.checks import shape
 from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.grouping import By
 from jaxhq.data.panel import Estimates, Panel
+from jaxhq.data.unit_columns import ByUnit
 from jaxhq.engine.compute import Compute
 from jaxhq.errors import check_choice
 from jaxhq.first_step.fits import FirstStepLike
@@ -36,6 +38,10 @@ def quantiles(
     time: str | None = None,
     weights: str | None = None,
     min_periods: int | None = None,
+    pooled: str | None = None,
+    derived: Mapping[str, str] | None = None,
+    cluster: ByUnit | None = None,
+    unit_weights: ByUnit | None = None,
     by: By | None = None,
     terms: Terms = None,
     tau: Numbers = DECILES,
@@ -55,11 +61,20 @@ def quantiles(
     ----------
     model : str, Panel or Estimates
         A formula such as ``"y ~ x1 + x2"``, which is fitted to each unit; a `Panel`; or unit
-        estimates that were made elsewhere. ``"y ~ x | year"`` adds time effects.
+        estimates that were made elsewhere. ``"y ~ x | year + grade"`` adds fixed effects that all
+        units share, and ``"y ~ w + [x ~ z]"`` instruments each unit's x by its z.
     data, unit, time
         With a formula: the long table, and its columns of units and periods.
-    weights, min_periods
+    weights, min_periods, pooled
         With a formula: as for `Panel.from_frame`.
+    derived : dict, optional
+        Further terms, each a function of a unit's coefficients, such as
+        ``{"long_run": "price / (1 - `lag(sales)`)"}``.
+    cluster : str or Series, optional
+        Draw whole clusters of units, whose errors may be correlated. It is a column that is
+        constant within units, or a Series whose index holds the units.
+    unit_weights : str or Series, optional
+        How much each unit counts in the distribution, given likewise. A weight of 0 leaves it out.
     by : str or Series, optional
         Fit groups of units, or of periods, with joint draws; see the result's `differences`. It
         is a column that is constant within units or within periods, or a Series of groups whose
@@ -104,8 +119,20 @@ def quantiles(
     check_choice("method", method, order.METHODS)
     call = Call(
         settings={"estimator": "quantiles", "tau": levels, "method": method},
-        grouping=model_groups(model, data, unit, time, weights, min_periods, by),
+        grouping=model_groups(
+            model,
+            data,
+            unit,
+            time,
+            weights,
+            min_periods,
+            by,
+            pooled=pooled,
+            cluster=cluster,
+            unit_weights=unit_weights,
+        ),
         terms=terms,
+        derived=derived,
         design=design,
         draws=draws,
         seed=seed,

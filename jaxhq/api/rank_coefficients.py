@@ -61,6 +61,7 @@ def rank_coefficients(
     time: str | None = None,
     weights: str | None = None,
     min_periods: int | None = None,
+    pooled: str | None = None,
     by: By | None = None,
     terms: Terms = None,
     tau: Numbers = DECILES,
@@ -86,7 +87,7 @@ def rank_coefficients(
         Units a draw, for the m-out-of-n bootstrap. By default all.
     draws : int
         With 0, standard errors are those of endless draws, and intervals are normal.
-    model, data, unit, time, weights, min_periods, by
+    model, data, unit, time, weights, min_periods, by, pooled
         As for `quantiles`.
     terms, tau, seed, compute
         As for `quantiles`.
@@ -106,7 +107,7 @@ def rank_coefficients(
         raise InputError(
             f"m is the number of units a draw, so it needs {spell({'bootstrap': 'units'})}."
         )
-    grouping = panel_groups(model, data, unit, time, weights, min_periods, by)
+    grouping = panel_groups(model, data, unit, time, weights, min_periods, by, pooled=pooled)
     settings = {"estimator": "rank_coefficients", "tau": levels, "draws": draws}
     settings |= {"bootstrap": bootstrap, **group_settings(grouping)}
     engine = Engine(compute, seed, grouping.digest, settings)

@@ -11,7 +11,7 @@ import pandas as pd
 import jaxhq
 from jaxhq.advice import Check
 from jaxhq.bootstrap.job import Job
-from jaxhq.checks import bias, correlation, replication, shape
+from jaxhq.checks import bias, correlation, first_step, replication, shape
 from jaxhq.checks.yardstick import Places, StdErrors
 from jaxhq.corrections.correction import (
     Corrected,
@@ -152,6 +152,7 @@ def _checks(correction: Correction, job: Job, corrected: Corrected, curves: Curv
     return [
         bias.signal_share(job, needed=needs_signal),
         halves,
+        *first_step.checks(job, curves.statistic, errors),
         *centre,
         *_dependence_checks(correction, job, corrected, curves, errors, shown),
         *curves.checks,

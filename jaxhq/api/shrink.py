@@ -1,5 +1,6 @@
 """Which units: each one's coefficient, with the deconvolved distribution as its prior."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,12 @@ from jaxhq.api.preparation import Call, prepare
 from jaxhq.api.report import facts, report
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import ResamplingLike
-from jaxhq.checks import correlation, each_unit, replication, shape
+from jaxhq.checks import correlation, each_unit, first_step, replication, shape
 from jaxhq.corrections.correction import Correction
 from jaxhq.corrections.deconvolution import each_term, fuller_scheme, noise_notes, unit_noise
 from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.panel import Estimates, Panel
+from jaxhq.data.unit_columns import ByUnit
 from jaxhq.deconvolution import UnitNoise, fit_distribution
 from jaxhq.deconvolution.posterior import SHAPE_GRID, UnitPosteriors
 from jaxhq.engine.compute import Compute
@@ -38,6 +40,9 @@ def shrink(
     time: str | None = None,
     weights: str | None = None,
     min_periods: int | None = None,
+    pooled: str | None = None,
+    derived: Mapping[str, str] | None = None,
+    cluster: ByUnit | None = None,
     terms: Terms = None,
     null: float = 0,
     draws: int = 999,
@@ -61,7 +66,7 @@ def shrink(
         Nothing is drawn, so they change no number. They let one set of options serve every call.
     auto : bool
         Take ``"auto"`` for `resampling`, unless it is given.
-    model, data, unit, time, weights, min_periods
+    model, data, unit, time, weights, min_periods, pooled, derived, cluster
         As for `quantiles`.
     terms, compute
         As for `quantiles`.
@@ -78,8 +83,11 @@ def shrink(
     null = check_null(null)
     call = Call(
         settings={"estimator": "shrink", "null": null},
-        grouping=model_groups(model, data, unit, time, weights, min_periods),
+        grouping=model_groups(
+            model, data, unit, time, weights, min_periods, pooled=pooled, cluster=cluster
+        ),
         terms=terms,
+        derived=derived,
         design="deterministic",
         draws=draws,
         seed=seed,
@@ -157,6 +165,7 @@ def _checks(correction: Correction, job: Job, shrunk: list[_Term]) -> list[Check
     removed, remedy = correction.noise_removed(job), job.scheme.remedy(block="auto")
     return [
         replication.check(job, removed, corrected=True, remedy=remedy),
+        *first_step.checks(job),
         *_dependence_left_out(job, shrunk),
         *each_unit.discoveries_under_shocks(job),
         *each_unit.biased_units(job, removed=True),

@@ -2,11 +2,45 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxhq.data.layout import Bucket, bucket_rows
+
+
+class Effects(NamedTuple):
+    """A set of dummies, which are held as each row's level."""
+
+    name: str
+    size: int  # levels
+    terms: tuple[str, ...] = ()  # the levels' names, if their coefficients are reported
+    has_base: bool = False  # whether the first level's coefficient is zero
+
+
+class PooledTerms(NamedTuple):
+    """Those with one coefficient for all units, besides any time effects."""
+
+    controls: tuple[str, ...] = ()  # (D,)
+    effects: tuple[Effects, ...] = ()  # (F,)
+
+    @property
+    def regressors(self) -> list[str]:
+        """As `pooled` gave them."""
+        return [*self.controls, *(own.name for own in self.effects if own.terms)]
+
+    @property
+    def fixed_effects(self) -> list[str]:
+        """Those after the bar."""
+        return [own.name for own in self.effects if not own.terms]
+
+
+class UnitColumn(NamedTuple):
+    """One number for each unit."""
+
+    name: str
+    values: np.ndarray  # (N,)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +58,11 @@ class Rows:
     common: bool = False  # whether all units share the regressors
     left_out: int = 0  # rows with a missing value
     weights: np.ndarray | None = None  # (R,) all positive
+    endogenous: int = 0  # as in `PanelData`
+    instruments: int = 0
+    pooled: PooledTerms = PooledTerms()  # noqa: RUF009
+    controls: np.ndarray | None = None  # (R, D)
+    levels: np.ndarray | None = None  # (R, F)
     time_effects: bool = False  # whether the model has an effect for each period
     period_means: bool = False  # whether its regressors include any
     reading: str = ""  # how the periods were read, for the summary
@@ -38,6 +77,8 @@ class Rows:
             y=self.y[wanted],
             x=self.x if self.common else self.x[wanted],
             weights=None if self.weights is None else self.weights[wanted],
+            controls=None if self.controls is None else self.controls[wanted],
+            levels=None if self.levels is None else self.levels[wanted],
             as_dated=None,
         )
 
@@ -62,6 +103,8 @@ def common_regressors(rows: Rows) -> np.ndarray | None:
     """The regressors by period (C, K), if every unit has the same ones."""
     if rows.common:
         return rows.x
+    if rows.instruments:
+        return None
     by_period = np.zeros((len(rows.periods), rows.x.shape[1]))
     # Most panels fail on their first rows, which spares them a pass over all.
     for part in (slice(0, 2 * len(rows.periods) + 1), slice(None)):
@@ -87,11 +130,17 @@ class PanelData:
     time_effects: bool = False  # whether the model has an effect for each period
     period_means: bool = False  # whether its regressors include any
     barred: np.ndarray | None = None  # (N,) units to leave out, as another group cannot fit them
-    # Least squares works on rows that are weighted and have their time effects taken off. Such a
+    # Least squares works on rows that are weighted and have their pooled terms taken off. Such a
     # panel holds the one that it came from here.
     as_given: "PanelData | None" = None
     reading: str = ""  # how the periods were read, for the summary
     as_dated: np.ndarray | None = None  # as in `Rows`, for the digest
+    # The terms end with so many endogenous ones, and then so many instruments for them.
+    endogenous: int = 0
+    instruments: int = 0
+    pooled: PooledTerms = PooledTerms()  # noqa: RUF009
+    clusters: UnitColumn | None = None  # codes from 0
+    unit_weights: UnitColumn | None = None  # zero or more
 
     @classmethod
     def from_rows(cls, rows: Rows, min_periods: int) -> "PanelData":
@@ -100,8 +149,8 @@ class PanelData:
         present = np.flatnonzero(lengths)
         common_x = common_regressors(rows)
         own_x = rows.x if common_x is None else None
-        calendar = len(rows.periods)
-        buckets = bucket_rows(lengths[present], rows.period, rows.y, own_x, calendar, rows.weights)
+        calendar, further = len(rows.periods), (rows.weights, rows.controls, rows.levels)
+        buckets = bucket_rows(lengths[present], rows.period, rows.y, own_x, calendar, further)
         return cls(
             units=rows.units,
             periods=rows.periods,
@@ -116,6 +165,9 @@ class PanelData:
             period_means=rows.period_means,
             reading=rows.reading,
             as_dated=rows.as_dated,
+            endogenous=rows.endogenous,
+            instruments=rows.instruments,
+            pooled=rows.pooled,
         )
 
     def rows(self) -> Rows:
@@ -138,17 +190,38 @@ class PanelData:
             common=self.common_x is not None,
             left_out=self.rows_left_out,
             weights=long(lambda bucket: bucket.weights) if self.has_weights else None,
+            endogenous=self.endogenous,
+            instruments=self.instruments,
+            pooled=self.pooled,
+            controls=long(lambda bucket: bucket.controls) if self.pooled.controls else None,
+            levels=long(lambda bucket: bucket.levels) if self.pooled.effects else None,
             time_effects=self.time_effects,
             period_means=self.period_means,
             reading=self.reading,
         )
 
-    def describe(self, terms: Sequence[str]) -> str:
-        """The regression on these `terms`, in words."""
-        words = f"{self.outcome} on {', '.join(terms)}"
-        if self.time_effects:
-            words += " and time effects"
+    def describe(self, terms: Sequence[str] = ()) -> str:
+        """The regression, on all its terms or on these, in words."""
+        words = f"{self.outcome} on {', '.join(terms or self.own_terms)}"
+        shared = ["time effects"] if self.time_effects else []
+        shared += [f"{name} effects" for name in self.pooled.fixed_effects]
+        if pooled := self.pooled.regressors:
+            shared.append(f"pooled {', '.join(pooled) if len(pooled) <= 3 else 'controls'}")
+        if shared:
+            words = f"{', '.join([words, *shared[:-1]])} and {shared[-1]}"
+        if self.instruments:
+            words += f", instrumented by {', '.join(self.terms[-self.instruments :])}"
         return f"{words}, weighted" if self.has_weights else words
+
+    @property
+    def own_terms(self) -> tuple[str, ...]:
+        """Those with a coefficient for each unit, which are all but the instruments."""
+        return self.terms[: len(self.terms) - self.instruments]
+
+    @property
+    def has_pooled(self) -> bool:
+        """Whether the units share any coefficient, a time effect included."""
+        return self.time_effects or any(self.pooled)
 
     @property
     def has_weights(self) -> bool:
@@ -197,9 +270,8 @@ class PanelData:
         parts = (bucket.select(renumbered[bucket.units] >= 0) for bucket in self.buckets)
         buckets = [part._replace(units=renumbered[part.units]) for part in parts if len(part.units)]
         units, lengths = self.units[places], self.lengths[places]
-        return replace(
-            self, units=units, lengths=lengths, buckets=tuple(buckets), barred=None, as_dated=None
-        )
+        some = replace(self, units=units, lengths=lengths, buckets=tuple(buckets))
+        return replace(some, barred=None, as_dated=None, clusters=None, unit_weights=None)
 
 
 @dataclass(frozen=True)
@@ -210,3 +282,5 @@ class EstimatesData:
     terms: tuple[str, ...]  # (M,)
     values: np.ndarray  # (N, M); NaN where missing
     std_errors: np.ndarray  # (N, M)
+    clusters: UnitColumn | None = None  # as in `PanelData`
+    unit_weights: UnitColumn | None = None

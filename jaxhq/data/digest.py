@@ -1,6 +1,7 @@
 """A fingerprint of the numbers in a model. Checkpoints store it: never change how it is made."""
 
 import hashlib
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -21,9 +22,18 @@ def digest(model: PanelData | EstimatesData | np.ndarray) -> str:
         # A NaN's bits differ between machines.
         arrays = iter([np.array(np.shape(tables)), np.where(np.isnan(tables), np.inf, tables)])
     found = hashlib.sha256()
+    if not isinstance(model, np.ndarray):
+        arrays = itertools.chain(arrays, _of_unit_columns(model))
     for array in arrays:
         found.update(np.ascontiguousarray(array, "<f8").data)
     return found.hexdigest()
+
+
+def _of_unit_columns(model: PanelData | EstimatesData) -> Iterator[np.ndarray]:
+    """Any clusters after a 2, and any unit weights after a 3."""
+    for mark, column in ((2, model.clusters), (3, model.unit_weights)):
+        if column is not None:
+            yield np.append(mark, column.values)
 
 
 def _with_each_date_apart(panel: PanelData) -> PanelData:
@@ -39,7 +49,8 @@ def _with_each_date_apart(panel: PanelData) -> PanelData:
 def _of_panel(panel: PanelData) -> Iterator[np.ndarray]:
     """Sizes; then rows of (period, y, x), by the length of their unit, its place, and time.
 
-    Any weights follow their rows, and a 1 at the end stands for time effects.
+    Any weights, controls and levels follow their rows. At the end, a 1 stands for time effects,
+    and then come the numbers of any endogenous terms, instruments and pooled columns.
     """
     yield np.array([len(panel.units), len(panel.periods), len(panel.terms), panel.min_periods])
     yield panel.lengths
@@ -52,7 +63,11 @@ def _of_panel(panel: PanelData) -> Iterator[np.ndarray]:
             rows[..., 0] = part.places_in_calendar
             rows[..., 1], rows[..., 2:] = part.y, panel.regressors(part)
             yield rows[part.observed]
-            if part.weights is not None:
-                yield part.weights[part.observed]
+            for further in (part.weights, part.controls, part.levels):
+                if further is not None:
+                    yield further[part.observed]
     if panel.time_effects:
         yield np.ones(1)
+    if panel.instruments or any(panel.pooled):
+        bases = (own.has_base for own in panel.pooled.effects)
+        yield np.array([panel.endogenous, panel.instruments, len(panel.pooled.controls), *bases])

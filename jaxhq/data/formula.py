@@ -8,8 +8,10 @@ import ast
 import itertools
 import keyword
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
+from jaxhq.advice import argument, spell
 from jaxhq.data.columns import find_column, same_but_for_case
 from jaxhq.errors import InputError, warn
 
@@ -21,6 +23,10 @@ _PIECE = re.compile(
     rf"`(?P<quoted>[^`]*)`|\bQ\(\s*(?P<q>{_STRING})\s*\)|{_STRING}"
     r"|(?<![\w.])(?P<name>[^\W\d][\w.]*)(?P<call>(?=\s*(?:\(|=(?!=))))?"
 )
+_EFFECT = re.compile(r"\s*(?:(_col[0-9]+_)|C\(\s*(_col[0-9]+_)\s*\))\s*")
+_WITH_INSTRUMENTS = '"y ~ w + [x ~ z]"'
+
+Terms: TypeAlias = tuple[tuple[str, ...], ...]  # each a product of factors; () is the intercept
 
 
 @dataclass(frozen=True)
@@ -29,8 +35,12 @@ class Formula:
 
     names: list[str]
     outcome: str | None
-    terms: tuple[tuple[str, ...], ...]  # each a product of factors; () is the intercept
-    effects: str | None = None  # the column after a |, each of whose values has an effect
+    terms: Terms  # the exogenous ones, with a coefficient for each unit
+    endogenous: Terms = ()
+    instruments: Terms = ()
+    pooled: Terms = ()  # with one coefficient for all units
+    effects: Terms = ()  # the columns after a |; each combination of their values has an effect
+    time_effects: bool = False  # once the column of periods has been taken out of `effects`
 
     @classmethod
     def of_all(cls, names: list[str]) -> "Formula":
@@ -40,7 +50,14 @@ class Formula:
     @property
     def factors(self) -> list[str]:
         """Those of the right-hand side, each once."""
-        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+        terms = (*self.terms, *self.endogenous, *self.instruments, *self.pooled)
+        categories = (f"C({column})" for columns in self.effects for column in columns)
+        return list(dict.fromkeys([*(factor for term in terms for factor in term), *categories]))
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether an intercept, or a set of effects, spans one."""
+        return () in (*self.terms, *self.pooled) or bool(self.effects) or self.time_effects
 
     def calls(self, function: str) -> bool:
         """Whether the right-hand side uses a function of that name."""
@@ -59,48 +76,88 @@ class Formula:
         return TOKEN.sub(lambda match: self.names[int(match[1])], expression)
 
 
-def parse(text: object, names: list[str], *, outcome: bool) -> Formula:
+def parse(text: object, names: list[str], *, outcome: bool, pooled: object = None) -> Formula:
     """Parse "y ~ x", or only a right-hand side, over the columns `names`."""
     example = '"y ~ x1 + x2"' if outcome else '"x1 + x2"'
     if not isinstance(text, str):
         raise InputError(f"The formula must be text such as {example}, not {type(text).__name__}.")
     code, names = _tokenise(text, names)
-    code, effects = _split_effects(code, text, allowed=outcome)
-    left, tilde, right = _outermost(code).rpartition("~")
+    code, effects, first_stage = _split_parts(code, text, allowed=outcome)
+    left, tilde, _ = _outermost(code).rpartition("~")
     if outcome and not left.strip():
         raise InputError(f"The formula {text!r} needs an outcome and a ~, as in {example}.")
     if "~" in left or (left.strip() and not outcome):
         wanted = "one ~" if outcome else "only a right-hand side"
         raise InputError(f"The formula {text!r} must have {wanted}, as in {example}.")
-    # Formula algebra would read each of these, in silence, as something else.
-    if re.search(r"[-+*/:^]", left):
+    if re.search(r"[-+*/:^]", left):  # which formula algebra would misread, in silence
         raise InputError(
             f"The formula {text!r} must have one outcome. Fit several one at a time, and put "
             "arithmetic inside I(), as in I(y - rf)."
         )
-    if re.search(r"(_col[0-9]+_|#)\s*(\*\*|\^)", right):
-        raise InputError(f"In {text!r}, write a power inside I(), as in I(x**2).")
-    written = code[len(left + tilde) :]  # the right side, with nothing blanked
-    if re.search(r"/\s*[0-9.]", right):
-        raise InputError(f"In {text!r}, put a division inside I(), as in I(x / 100).")
-    formula = Formula(names, None, _terms(written, text))
-    _check_products(written, right, text)
-    if not right.strip() or not formula.terms:
+    right = code[len(left + tilde) :]
+    formula = Formula(names, None, _right_side(right, text, names), effects=effects)
+    if first_stage is not None:
+        endogenous, instruments = (_further_terms(side, text, names) for side in first_stage)
+        if not endogenous or not instruments or () in (*endogenous, *instruments):
+            raise InputError(
+                f"In {text!r}, name the endogenous terms and then their instruments, with no "
+                f"intercept, as in {_WITH_INSTRUMENTS}."
+            )
+        formula = replace(formula, endogenous=endogenous, instruments=instruments)
+    elif not right.strip() or not formula.terms:
         raise InputError(
             f"The formula {text!r} has no terms. For a mean alone, its right side is 1."
         )
-    for match in re.finditer(r"-\s*(_col[0-9]+_|[\w.]*#+)", right):
-        if written.count(token := written[slice(*match.span(1))]) == 1:
-            raise InputError(
-                f"In {text!r}, the minus sign removes the term {formula.spell(token)!r}, which is "
-                "not there. To subtract, write I(a - b)."
-            )
     if not outcome:
         return formula
     outcomes = [term for term in _terms(code[: len(left)], text) if term]
     if len(outcomes) != 1 or len(outcomes[0]) != 1:
         raise InputError(f"The formula {text!r} must have one outcome, as in {example}.")
-    return Formula(names, outcomes[0][0], formula.terms, effects and formula.spell(effects))
+    formula = replace(formula, outcome=outcomes[0][0])
+    return formula if pooled is None else _with_pooled(formula, pooled)
+
+
+def _with_pooled(formula: Formula, text: object) -> Formula:
+    example = spell({"pooled": "x1+C(grade)"})
+    if not isinstance(text, str):
+        raise InputError(f"{argument('pooled')} must be text, as in {example}, not {text!r:.60}.")
+    code, names = _tokenise(text, formula.names)
+    terms = () if re.search("[~|]", _outermost(code)) else _further_terms(code, text, names)
+    if not terms:
+        raise InputError(
+            f"{argument('pooled')} must list regressors, as in {example}, and {text!r} does not. "
+            "Fixed effects and instruments belong in the formula."
+        )
+    if (formula.outcome,) in terms:
+        raise InputError(f"{argument('pooled', given=text)} holds the outcome. Take it out.")
+    return replace(formula, names=names, pooled=terms)
+
+
+def _further_terms(code: str, text: str, names: list[str]) -> Terms:
+    """Those of a part that has no intercept unless it says so."""
+    if not code.strip():
+        return ()
+    stated = re.search(r"(?:^|\+)\s*1\s*(?:\+|$)", _outermost(code))
+    return tuple(term for term in _right_side(code, text, names) if term or stated)
+
+
+def _right_side(code: str, text: str, names: list[str]) -> Terms:
+    """Its terms. It refuses what formula algebra would read, in silence, as something else."""
+    blanked = _outermost(code)
+    if re.search(r"(_col[0-9]+_|#)\s*(\*\*|\^)", blanked):
+        raise InputError(f"In {text!r}, write a power inside I(), as in I(x**2).")
+    if re.search(r"/\s*[0-9.]", blanked):
+        raise InputError(f"In {text!r}, put a division inside I(), as in I(x / 100).")
+    terms = _terms(code, text)
+    _check_products(code, blanked, text)
+    for match in re.finditer(r"-\s*(_col[0-9]+_|[\w.]*#+)", blanked):
+        if terms and code.count(token := code[slice(*match.span(1))]) == 1:
+            raise InputError(
+                f"In {text!r}, the minus sign removes the term "
+                f"{Formula(names, None, terms).spell(token)!r}, which is not there. To subtract, "
+                "write I(a - b)."
+            )
+    return terms
 
 
 def _check_products(written: str, blanked: str, text: str) -> None:
@@ -126,23 +183,50 @@ def _check_products(written: str, blanked: str, text: str) -> None:
         warn(f"{cause} is read as that term. For a square, write I(x**2).")
 
 
-def _split_effects(code: str, text: str, *, allowed: bool) -> tuple[str, str | None]:
-    """The code before any |, and the token of the column after it."""
-    before, bar, _ = _outermost(code).partition("|")
-    if not bar:
-        return code, None
-    effects = code[len(before) + 1 :].strip()
-    if not allowed:
+def _split_parts(code: str, text: str, *, allowed: bool) -> tuple[str, Terms, list[str] | None]:
+    """The outcome and the exogenous terms; the effects; and both sides of any first stage.
+
+    That is written "+ [x ~ z]", as in linearmodels, or "| x ~ z" at the end, as in fixest.
+    """
+    main, *parts = _split_at("|", code)
+    stages = [parts.pop()] if parts and "~" in _outermost(parts[-1]) else []
+    for found in reversed(list(re.finditer(r"(?:(?<=[~+])|^)\s*(#+)", _outermost(main)))):
+        inner, after = main[found.start(1) + 1 : found.end() - 1], main[found.end() :]
+        if main[found.start(1)] == "[" and "~" in _outermost(inner):
+            if not re.match(r"\s*(?:[-+]|$)", after):
+                raise InputError(f"In {text!r}, add the brackets, as in {_WITH_INSTRUMENTS}.")
+            stages.append(inner)
+            before = main[: found.start()]
+            main = (before[:-1] if before.endswith("+") else f"{before} 1") + after
+    if not allowed and (parts or stages):
         raise InputError(
-            f"The formula {text!r} has a | part. Time effects require a long table and an "
+            f"The formula {text!r} has a | part, or instruments. They require a long table and an "
             'outcome, as in "y ~ x | year".'
         )
-    if "~" not in before or not TOKEN.fullmatch(effects):
+    sides = _split_at("~", stages[0]) if stages else None
+    if len(stages) > 1 or (sides and len(sides) != 2):
         raise InputError(
-            f'In {text!r}, the | part must be the column of periods alone, as in "y ~ x | year". '
-            "Each unit already has its own intercept, and instruments are not supported."
+            f"In {text!r}, list all the endogenous terms and all the instruments in one place, as "
+            'in "y ~ w + [x1 + x2 ~ z1 + z2]".'
         )
-    return code[: len(before)], effects
+    if stages and [part.strip() for part in parts] == ["0"]:  # as felm writes no effects
+        parts = []
+    sets = [term.split("^") for term in parts[0].split("+")] if parts else []
+    found_sets = [[_EFFECT.fullmatch(column) for column in columns] for columns in sets]
+    if len(parts) > 1 or not all(map(all, found_sets)) or ("~" not in main and (parts or stages)):
+        raise InputError(
+            f'In {text!r}, the | part must list columns, as in "y ~ x | year + grade" or '
+            '"y ~ x | region^year". Each unit already has its own intercept. Other regressors '
+            f"that all units share belong in {argument('pooled', '{}=')}."
+        )
+    effects = (tuple(dict.fromkeys(m[1] or m[2] for m in own if m)) for own in found_sets)
+    return main, tuple(dict.fromkeys(effects)), sides
+
+
+def _split_at(mark: str, code: str) -> list[str]:
+    """At each `mark` that is no part of a string or a call."""
+    edges = [-1, *(i for i, char in enumerate(_outermost(code)) if char == mark), len(code)]
+    return [code[start + 1 : end] for start, end in itertools.pairwise(edges)]
 
 
 def _tokenise(text: str, names: list[str]) -> tuple[str, list[str]]:
@@ -203,7 +287,7 @@ def _outermost(code: str) -> str:
     return "".join(shown)
 
 
-def _terms(code: str, text: str) -> tuple[tuple[str, ...], ...]:
+def _terms(code: str, text: str) -> Terms:
     plain = [part.strip() for part in code.split("+")]
     if all(TOKEN.fullmatch(part) or part == "1" for part in plain):  # spares a slow import
         return ((), *((part,) for part in dict.fromkeys(plain) if part != "1"))

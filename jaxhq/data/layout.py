@@ -1,6 +1,6 @@
 """How a panel's rows are stored: padded tensors, one for each bucket of similar lengths."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ class Bucket(NamedTuple):
     x: np.ndarray | None  # (n, T, K); None where regressors are common to all units
     periods: np.ndarray | None  # (n, T) places in the calendar; None where they are 0 to T - 1
     weights: np.ndarray | None = None  # (n, T)
+    controls: np.ndarray | None = None  # (n, T, D) regressors with one coefficient for all units
+    levels: np.ndarray | None = None  # (n, T, F) each row's level in each set of fixed effects
 
     def select(self, rows: slice | np.ndarray) -> "Bucket":
         """Some of the units."""
@@ -29,6 +31,8 @@ class Bucket(NamedTuple):
             x=None if self.x is None else self.x[rows],
             periods=None if self.periods is None else self.periods[rows],
             weights=None if self.weights is None else self.weights[rows],
+            controls=None if self.controls is None else self.controls[rows],
+            levels=None if self.levels is None else self.levels[rows],
         )
 
     @property
@@ -58,11 +62,12 @@ def bucket_rows(
     y: np.ndarray,
     x: np.ndarray | None,
     calendar: int,
-    weights: np.ndarray | None = None,
+    further: Sequence[np.ndarray | None] = (),
 ) -> tuple[Bucket, ...]:
     """Put rows (R,) that are sorted by unit and period into buckets.
 
     `lengths` (N,) are all positive, and `calendar` is the number of periods in the panel.
+    `further` has the rows' weights, controls and levels.
     """
     # Complete units with common regressors share one factorisation, if they have their own bucket.
     if x is None and (lengths == calendar).sum() * calendar >= SHARING:
@@ -73,16 +78,9 @@ def bucket_rows(
     for span in spans:
         units = np.flatnonzero((lengths >= span.shortest) & (lengths <= span.longest))
         pad = _padder(lengths, units, span.longest)
-        buckets.append(
-            Bucket(
-                units=units,
-                lengths=lengths[units],
-                y=pad(y),
-                x=None if x is None else pad(x),
-                periods=None if span.shortest == calendar else pad(period),
-                weights=None if weights is None else pad(weights),
-            )
-        )
+        periods = None if span.shortest == calendar else period
+        others = (None if own is None else pad(own) for own in (x, periods, *further))
+        buckets.append(Bucket(units, lengths[units], pad(y), *others))
     return tuple(buckets)
 
 

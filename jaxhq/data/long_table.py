@@ -26,8 +26,9 @@ from jaxhq.data.columns import (
     read_column,
 )
 from jaxhq.data.contents import Rows
-from jaxhq.data.formula import parse
-from jaxhq.data.model_matrix import Evaluator, model_matrix
+from jaxhq.data.evaluator import Evaluator
+from jaxhq.data.formula import Formula, parse
+from jaxhq.data.model_matrix import model_matrix
 from jaxhq.data.periods import by_time, encode_periods
 from jaxhq.errors import InputError, counted, some, warn
 
@@ -220,25 +221,38 @@ def _in_time_order(units: Coded, calendar: Coded, what: str) -> Keys:
 
 
 def rows_from_frame(
-    formula: str, data: TableLike, unit: Columns, time: str | None, weights: str | None = None
+    formula: str,
+    data: TableLike,
+    unit: Columns,
+    time: str | None,
+    weights: str | None = None,
+    pooled: str | None = None,
 ) -> Rows:
-    return LongTable(formula, data, unit, time, weights).all_rows()
+    return LongTable(formula, data, unit, time, weights, pooled).all_rows()
 
 
 class LongTable:
     """A table with a row for each unit and period, and the model to be made from it."""
 
     def __init__(
-        self, formula: str, data: TableLike, unit: Columns, time: str | None, weights: str | None
+        self,
+        formula: str,
+        data: TableLike,
+        unit: Columns,
+        time: str | None,
+        weights: str | None,
+        pooled: str | None = None,
     ) -> None:
         self.table, self.weights = UserTable(data), weights
-        self.formula = parse(formula, self.table.names, outcome=True)
+        self.index = getattr(data, "index", None)  # of a pandas table's rows
+        parsed = parse(formula, self.table.names, outcome=True, pooled=pooled)
         if not isinstance(weights, str | int | None):
             raise InputError(
                 f"{argument('weights')} must name a column, as in {spell({'weights': 'assets'})}, "
                 f"not a {type(weights).__name__}. Add the weights to the data first."
             )
-        self.keys = read_keys(self.table, unit, _time_column(self.formula.effects, unit, time))
+        self.formula, time = _with_time_effects(parsed, self.table, unit, time)
+        self.keys = read_keys(self.table, unit, time)
 
     def all_rows(self) -> Rows:
         rows = self.rows(self.keys)
@@ -261,7 +275,12 @@ class LongTable:
             y=matrix.y,
             x=matrix.x,
             left_out=len(keys.unit) - len(matrix.y),
-            time_effects=self.formula.effects is not None,
+            endogenous=matrix.endogenous,
+            instruments=matrix.instruments,
+            pooled=matrix.pooled,
+            controls=matrix.controls,
+            levels=matrix.levels,
+            time_effects=self.formula.time_effects,
             period_means=self.formula.calls("period_mean"),
             reading="; ".join(filter(None, [keys.reading, self.table.joined])),
             as_dated=None if keys.as_dated is None else keys.as_dated[matrix.keep],
@@ -272,6 +291,13 @@ class LongTable:
         if zero := int((weights == 0).sum()):
             warn(f"Left out {counted(zero, 'row')} whose weight {self.weights!r} is zero.")
         return replace(rows, weights=weights).select(weights > 0)
+
+    def by_unit(self, column: pd.Series, what: str) -> pd.Series:
+        """Each unit's one value in a `column` of the table. `what` names it in an error."""
+        keys, rows = self.keys, np.arange(len(column))[self.keys.rows]
+        codes = _value_codes(column, str(column.name))[rows]
+        chosen = _row_of_each_unit(codes, Coded(keys.unit, keys.units), what)
+        return column.iloc[rows[chosen]].set_axis(keys.units)
 
     def _read_weights(self, complete: Selection) -> np.ndarray:
         """Those of the table's `complete` rows. The others need none."""
@@ -292,21 +318,32 @@ class LongTable:
         return weights
 
 
-def _time_column(effects: str | None, unit: Columns, time: str | None) -> str | None:
-    """A formula's time effects name the column of periods, if `time` does not."""
-    if effects is None:
-        return time
-    if effects.casefold() in (str(name).casefold() for name in unit_names(unit)):
-        raise InputError(
-            f"Each unit already has its own intercept, so leave out `| {effects}`. For time "
-            "effects, put the column of periods after the |."
-        )
-    if time is not None and str(time).casefold() != effects.casefold():
-        raise InputError(
-            f"The effects after the | must be those of the periods, {time!r}, and not of "
-            f"{effects!r}. Write `| {time}`, or give each unit its own with C({effects})."
-        )
-    return effects
+def _with_time_effects(
+    formula: Formula, table: UserTable, unit: Columns, time: str | None
+) -> tuple[Formula, str | None]:
+    """The formula with the periods' own effects set apart from the others, and their column.
+
+    Without `time`, that is a lone column after the bar, unless it repeats within a unit.
+    """
+    units = [str(name) for name in unit_names(unit)]
+    for columns in formula.effects:
+        if {formula.spell(c).casefold() for c in columns} <= {name.casefold() for name in units}:
+            raise InputError(
+                "Each unit already has its own intercept, so leave out "
+                f"`| {formula.spell('^'.join(columns))}`. For time effects, put the column of "
+                "periods after the |."
+            )
+    single = {formula.spell(own[0]): own for own in formula.effects if len(own) == 1}
+    if time is None and len(formula.effects) == len(single) == 1:
+        parts = [encode(table.column(name), name) for name in (*units, *single)]
+        known = np.flatnonzero(np.logical_and.reduce([part.codes >= 0 for part in parts]))
+        if not len(known) or _joint([part.take(known) for part in parts])[1] == len(known):
+            (time,) = single
+    for name, columns in single.items():
+        if time is not None and name.casefold() == str(time).casefold():
+            others = tuple(own for own in formula.effects if own != columns)
+            return replace(formula, effects=others, time_effects=True), name
+    return formula, time
 
 
 def unit_characteristics(formula_rhs: str, table: TableLike, unit: Columns | None) -> pd.DataFrame:
@@ -325,16 +362,17 @@ def unit_characteristics(formula_rhs: str, table: TableLike, unit: Columns | Non
     by_unit = pd.DataFrame(index=range(len(units)))
     for name in formula.columns:
         column = source.column(name)
-        chosen = _row_of_each_unit(_value_codes(column, name)[rows], Coded(codes, units), name)
+        values, what = _value_codes(column, name)[rows], f"The characteristic {name!r}"
+        chosen = _row_of_each_unit(values, Coded(codes, units), what)
         by_unit[name] = column.iloc[rows[chosen]].reset_index(drop=True)
     evaluator = Evaluator(formula, UserTable(by_unit), rows=slice(None), earlier=None)
     matrix = model_matrix(formula, evaluator)
-    values = np.full((len(units), len(matrix.terms)), np.nan)
-    values[matrix.keep] = matrix.x
-    return pd.DataFrame(values, index=units, columns=list(matrix.terms))
+    design = np.full((len(units), len(matrix.terms)), np.nan)
+    design[matrix.keep] = matrix.x
+    return pd.DataFrame(design, index=units, columns=list(matrix.terms))
 
 
-def _row_of_each_unit(value: np.ndarray, units: Coded, name: str) -> np.ndarray:
+def _row_of_each_unit(value: np.ndarray, units: Coded, what: str) -> np.ndarray:
     """(N,) a row that holds each unit's one value. `value` (R,) is a code, or -1 where missing."""
     known = np.flatnonzero(value >= 0)
     chosen = np.empty(len(units.labels), np.intp)
@@ -344,7 +382,7 @@ def _row_of_each_unit(value: np.ndarray, units: Coded, name: str) -> np.ndarray:
     varying = np.unique(owner[value[known] != value[chosen][owner]])
     if len(varying):
         raise InputError(
-            f"The characteristic {name!r} varies within {len(varying):,} of the units, such as "
+            f"{what} varies within {len(varying):,} of the units, such as "
             f"{some(units.labels[varying[:5]])}. Give one value a unit, such as its mean or its "
             "first."
         )

@@ -46,6 +46,7 @@ class Panel:
         time: str | None = None,
         min_periods: int | None = None,
         weights: str | None = None,
+        pooled: str | None = None,
     ) -> "Panel":
         """Make a panel from long data, with a row for each unit and period.
 
@@ -53,9 +54,10 @@ class Panel:
         ----------
         formula : str
             Such as ``"y ~ x1 + log(x2) + lag(y)"``. `lag` and `diff` stay within the unit and
-            follow the panel's calendar. ``"y ~ x | year"`` adds an effect for each period, and
-            `period_mean(x)` is the period's mean over units. A formula is code: run only those
-            that you trust.
+            follow the panel's calendar. `period_mean(x)` is the period's mean over units.
+            ``"y ~ x | year + region^grade"`` adds fixed effects that all units share. With
+            ``"y ~ w + [x ~ z]"``, or ``"y ~ w | x ~ z"``, each unit's x is instrumented by its z.
+            A formula is code: run only those that you trust.
         data : pandas, Polars or Arrow table
             Rows with a missing value in the model's columns are left out and counted.
         unit : str or list of str
@@ -67,6 +69,8 @@ class Panel:
             Leave out, and list, units with fewer complete rows than this.
         weights : str, optional
             A column of row weights, for weighted least squares. A weight of 0 leaves a row out.
+        pooled : str, optional
+            Regressors with one coefficient for all units, such as ``"lag_score + C(grade)"``.
 
         Examples
         --------
@@ -75,7 +79,7 @@ class Panel:
         >>> hq.Panel.from_frame("y ~ x", data, unit="firm")
         <Panel: y on Intercept, x; 2 units, 3 periods, 6 rows>
         """
-        return cls(rows_from_frame(formula, data, unit, time, weights), min_periods)
+        return cls(rows_from_frame(formula, data, unit, time, weights, pooled), min_periods)
 
     @classmethod
     def from_wide(
@@ -145,7 +149,7 @@ class Panel:
     def __repr__(self) -> str:
         data = self._data
         return (
-            f"<Panel: {data.describe(data.terms)}; {len(data.units):,} units, "
+            f"<Panel: {data.describe()}; {len(data.units):,} units, "
             f"{len(data.periods):,} periods, {data.lengths.sum():,} rows>"
         )
 

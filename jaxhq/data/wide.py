@@ -24,9 +24,10 @@ from jaxhq.data.columns import (
     refuse_infinite,
 )
 from jaxhq.data.contents import Rows
+from jaxhq.data.evaluator import Evaluator
 from jaxhq.data.formula import Formula, parse
 from jaxhq.data.long_table import Keys, combine_units, drop_missing, read_keys, unit_names
-from jaxhq.data.model_matrix import Evaluator, model_matrix
+from jaxhq.data.model_matrix import model_matrix
 from jaxhq.data.periods import (
     AmbiguousPeriods,
     by_time,

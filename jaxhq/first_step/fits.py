@@ -26,6 +26,7 @@ LINEAR_STEPS = (LeastSquares(),)
 LACKING = "a characteristic is missing"
 NO_T = "it has a standard error of zero, as in a perfect fit, and so no t statistic"
 BARRED = "it cannot be fitted in another group of periods"
+WEIGHTLESS = "its unit weight is zero"
 _IN_PYTHON = "The result's `dropped` lists them."
 
 FirstStepLike: TypeAlias = str | UnitFunction
@@ -78,6 +79,8 @@ class UnitFits:
     source: Record | EstimatesData
     halves: Halves | None = None  # if the correction asked for them
     time_effects: TimeEffects | None = None  # if the model has them
+    unit_weights: np.ndarray | None = None  # (N,) positive, with a mean of one
+    clusters: np.ndarray | None = None  # (N,) codes from 0, which may have gaps
 
     @property
     def raw_data(self) -> bool:
@@ -183,7 +186,7 @@ def fit_units(
     too_short = f"it has fewer than {least_rows:,} complete periods"
     if least_rows > for_the_whole:
         too_short += ", which the jackknife needs for its two halves"
-    reasons = [*record.reasons, LACKING, too_short, BARRED, NO_T]
+    reasons = [*record.reasons, LACKING, too_short, BARRED, NO_T, WEIGHTLESS]
 
     # Later reasons override earlier ones.
     fault, of_halves = np.full(len(panel.units), -1), record.halves() if halves else []
@@ -191,6 +194,7 @@ def fit_units(
         found = np.where(own.fault < 0, of_halves[part].fault, own.fault) if halves else own.fault
         fault[units] = np.where((found < 0) & needs_t & ~own.has_t, reasons.index(NO_T), found)
     unusable = {too_short: panel.lengths < least_rows, LACKING: lacking, BARRED: panel.barred}
+    unusable[WEIGHTLESS] = _weightless(panel) & (panel.lengths > 0)
     for reason, marked in unusable.items():
         if marked is not None:
             fault[marked] = reasons.index(reason)
@@ -209,9 +213,9 @@ def fit_units(
         ratios = by_term([own.variance_ratios for own in of_halves])
         both = Halves(first, second, float((lengths // 2).sum() / lengths.sum()), ratios)
     source, listed = record.keep(kept), ", ".join(record.terms)
-    regression = record.terms == panel.terms
-    return UnitFits(
-        subject=panel.describe(record.terms) if regression else f"{listed} of {panel.outcome}",
+    regression = record.terms == panel.own_terms
+    fits = UnitFits(
+        subject=panel.describe() if regression else f"{listed} of {panel.outcome}",
         units=panel.units if kept.all() else panel.units[kept],
         kept=kept,
         terms=record.terms,
@@ -227,21 +231,23 @@ def fit_units(
         halves=both,
         time_effects=source.time_effects if isinstance(source, LinearRecord) else None,
     )
+    return _with_unit_columns(fits, panel)
 
 
 def given_fits(
     given: EstimatesData, passes: Passes, lacking: np.ndarray | None, *, needs_t: bool = False
 ) -> UnitFits:
     """Estimates that were made elsewhere, less those that are missing."""
-    reasons = ["an estimate or a standard error is missing", LACKING, NO_T]
+    reasons = ["an estimate or a standard error is missing", LACKING, NO_T, WEIGHTLESS]
     fault = np.where(np.isnan(given.values + given.std_errors).any(axis=1), 0, -1)
     if needs_t:
         fault[(given.std_errors == 0).any(axis=1) & (fault < 0)] = reasons.index(NO_T)
     if lacking is not None:
         fault[lacking] = reasons.index(LACKING)
+    fault[_weightless(given) & (fault < 0)] = reasons.index(WEIGHTLESS)
     kept, dropped = fault < 0, leave_out(given.units, fault, reasons)
     units = int(kept.sum())
-    return UnitFits(
+    fits = UnitFits(
         subject=", ".join(given.terms),
         units=given.units[kept],
         kept=kept,
@@ -255,11 +261,40 @@ def given_fits(
         passes=passes,
         source=given,
     )
+    return _with_unit_columns(fits, given)
+
+
+def _weightless(contents: PanelData | EstimatesData) -> np.ndarray:
+    """(N,)"""
+    weights = contents.unit_weights
+    return np.zeros(len(contents.units), bool) if weights is None else weights.values == 0
+
+
+def _with_unit_columns(fits: UnitFits, contents: PanelData | EstimatesData) -> UnitFits:
+    if (weights := contents.unit_weights) is not None:
+        own, sizes = weights.values[fits.kept], fits.sizes | {"unit_weights": weights.name}
+        fits = replace(fits, unit_weights=own / own.mean(), sizes=sizes)
+    if (clusters := contents.clusters) is not None:
+        codes = clusters.values[fits.kept]
+        if (count := len(np.unique(codes))) < 2:
+            raise InputError(
+                f"All the units that can be fitted are in one cluster of {clusters.name!r}. Name "
+                "a finer one."
+            )
+        sizes = fits.sizes | {"cluster": clusters.name, "clusters": count}
+        fits = replace(fits, clusters=codes, sizes=sizes)
+    return fits
 
 
 def panel_sizes(panel: PanelData, kept: np.ndarray) -> dict[str, Any]:
     """The diagnostics that describe the model and the units that are `kept` (N,)."""
     lengths = panel.lengths[kept]
+    where_used = {
+        "periods_read": panel.reading,
+        "pooled": panel.pooled.regressors,
+        "effects": panel.pooled.fixed_effects,
+        "instruments": list(panel.terms[len(panel.own_terms) :]),
+    }
     return {
         "outcome": panel.outcome,
         "time_effects": panel.time_effects,
@@ -271,7 +306,7 @@ def panel_sizes(panel: PanelData, kept: np.ndarray) -> dict[str, Any]:
         "max_periods": int(lengths.max()),
         "rows": int(lengths.sum()),
         "rows_left_out": int(panel.rows_left_out),
-        **({"periods_read": panel.reading} if panel.reading else {}),
+        **{name: value for name, value in where_used.items() if value},
     }
 
 

@@ -52,10 +52,11 @@ class FunctionStep(FirstStep):
     of_pairs: bool = False  # whether the regressor is the outcome's previous value
 
     def read(self, panel: PanelData, engine: Engine) -> "FunctionRecord":
-        if panel.time_effects or panel.has_weights:
+        if panel.has_pooled or panel.has_weights or panel.instruments:
             raise InputError(
-                f"Time effects and weights require {spell({'first_step': 'ols'})}, the default. "
-                "For another first step, leave them out."
+                "Fixed effects, pooled terms, instruments and row weights require "
+                f"{spell({'first_step': 'ols'})}, the default. For another first step, leave them "
+                "out."
             )
         if self.biased and not panel.of_means:
             raise InputError(

@@ -88,6 +88,8 @@ class LeastSquares(FirstStep):
         return Solution(coefficients, factors.inverse, residuals)
 
     def read(self, panel: PanelData, engine: Engine) -> "LinearRecord":
+        if any(panel.pooled) or panel.instruments:
+            raise NotImplementedError
         return LinearRecord(self, panel, engine)
 
 
