@@ -78,6 +78,10 @@ def _subcommand(
 
 # The options that quantiles, distribution and moments share.
 _OF_ESTIMATES = (
+    options.pooled,
+    options.derived,
+    options.cluster,
+    options.unit_weights,
     options.estimates,
     options.design,
     options.auto,
@@ -116,11 +120,13 @@ COMMANDS = [
     ),
     _subcommand(
         "moments",
-        """The mean and the variance of the coefficients across units.
+        """The mean, the spread and the correlations of the coefficients across units.
 
         \b
         jaxhq moments alphas.csv --estimates alpha --std-errors se --auto
+        jaxhq moments pay.csv "wage ~ age" --unit id --time year --moments sd,correlation --auto
         """,
+        options.moments,
         *_OF_ESTIMATES,
     ),
     _subcommand(
@@ -134,6 +140,8 @@ COMMANDS = [
         click.option("--characteristics", metavar="FILE", help="A table by unit, if not in FILE."),
         options.tau,
         outputs.spread,
+        options.pooled,
+        options.derived,
         options.estimates,
         options.first_step,
         options.only_auto_resampling,
@@ -148,6 +156,7 @@ COMMANDS = [
         """,
         options.tau,
         outputs.spread,
+        options.pooled,
         options.x_star,
         click.option(
             "--bootstrap", type=click.Choice(["units", "exponential"]), help="[default: units]"
@@ -189,6 +198,7 @@ COMMANDS = [
             callback=options.number_or_word,
             help="The coefficient with no skill; mean tests that all share one. [default: 0]",
         ),
+        options.pooled,
         options.only_auto_resampling,
         options.resampling,
         outputs.uniform,
@@ -204,6 +214,9 @@ COMMANDS = [
         click.option(
             "--null", "hypothesis", type=float, help="The value that q tests. [default: 0]"
         ),
+        options.pooled,
+        options.derived,
+        options.cluster,
         options.estimates,
         options.only_auto_resampling,
         options.resampling,
@@ -226,7 +239,12 @@ _PLANTING = options.together(
     ),
 )
 _CALL = options.together(
-    options.design, options.auto, options.correction, options.auto_resampling, options.resampling
+    options.pooled,
+    options.design,
+    options.auto,
+    options.correction,
+    options.auto_resampling,
+    options.resampling,
 )
 
 
@@ -275,4 +293,4 @@ def _add_coverage(name: str, *own: options.Decorator) -> None:
 
 _add_coverage("quantiles", options.tau, options.method)
 _add_coverage("distribution", options.at)
-_add_coverage("moments")
+_add_coverage("moments", options.moments)

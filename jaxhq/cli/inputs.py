@@ -11,6 +11,7 @@ from typing import TypeAlias
 import pandas as pd
 
 import jaxhq as hq
+from jaxhq.advice import argument
 from jaxhq.data.columns import JoinedTable, find_column, same_but_for_case
 from jaxhq.data.periods import check_format, encode_periods, parse_periods, read_as
 from jaxhq.data.wide import (
@@ -40,6 +41,9 @@ class Inputs:
     where: str | None = None
     min_periods: int | None = None
     weights: str | None = None
+    pooled: str | None = None
+    cluster: str | None = None
+    unit_weights: str | None = None
     by: str | None = None
     wide: str | None = None
     regressors: str | None = None
@@ -75,7 +79,8 @@ class Inputs:
         return [code for codes in self.na_values for code in codes.split(",")] or None
 
     def _read(self) -> pd.DataFrame:
-        keys = [name for given in (*self.unit, self.by or "") for name in (given, *_listed(given))]
+        labels = (*self.unit, self.by or "", self.cluster or "")
+        keys = [name for given in labels for name in (given, *_listed(given))]
         names = _listed(self.names) if self.names else None
         codes = MissingCodes(self._codes(), keys)
         options = ReadOptions(codes, names, self.sep, self.decimal, self.encoding)
@@ -85,6 +90,11 @@ class Inputs:
     def _units(self, data: pd.DataFrame) -> list[str]:
         return [name for given in self.unit for name in _columns(data, given)]
 
+    def _unit_columns(self) -> dict[str, str]:
+        """The columns that give each unit one value, by the argument that names them."""
+        named = {"cluster": self.cluster, "unit_weights": self.unit_weights}
+        return {name: column for name, column in named.items() if column is not None}
+
     def _panel(
         self, formula: str, data: pd.DataFrame | JoinedTable, unit: list[str], time: str | None
     ) -> Model:
@@ -93,7 +103,10 @@ class Inputs:
             data = replace(data, frame=rows)
         else:
             data, by = self._under_conditions(data, time)
-        model = {"model": formula, "data": data, "unit": unit, "time": time}
+        model: Model = {"model": formula, "data": data, "unit": unit, "time": time}
+        model |= self._unit_columns()
+        if self.pooled is not None:
+            model["pooled"] = self.pooled
         return model | {"weights": self.weights, "min_periods": self.min_periods, "by": by}
 
     def _under_conditions(
@@ -151,6 +164,15 @@ class Inputs:
             outcomes.index, factors = _in_stated_format(self.time_format, outcomes.index, factors)
         long = long_from_wide(outcomes, factors)
         *unit, time = long.frame.columns[: outcomes.columns.nlevels + 1]
+        for name, column in self._unit_columns().items():
+            if not same_but_for_case(column, unit):
+                cure = "Write the data with a row for each unit and period."
+                if self.unit:
+                    cure = f"Add {argument('unit', given=column)}, so that it is kept."
+                raise InputError(
+                    f"{argument(name, given=column)} is not among a wide file's columns of "
+                    f"units, which are {some(unit)}. {cure}"
+                )
         return self._panel(self._wide_formula(factors), long, unit, time), data
 
     def _wide_formula(self, factors: pd.DataFrame | None) -> str:
@@ -164,10 +186,10 @@ class Inputs:
         if not (self.estimates and self.std_errors):
             raise InputError("--estimates and --std-errors go together. Give both.")
         of_periods = (self.time, self.time_format, self.wide, self.regressors, self.min_periods)
-        if self.formula or self.weights or any(of_periods):
+        if self.formula or self.weights or self.pooled or any(of_periods):
             raise InputError(
                 "--estimates takes a row a unit. Leave out the formula, --time, --time-format, "
-                "--wide, --regressors, --weights and --min-periods."
+                "--wide, --regressors, --weights, --pooled and --min-periods."
             )
         data, column = self._under_conditions(self._read(), None)
         rows = data.set_index(self._units(data)) if self.unit else data
@@ -177,8 +199,11 @@ class Inputs:
         values, errors = (
             rows[_columns(rows, names)] for names in (self.estimates, self.std_errors)
         )
-        by = None if column is None else rows[_columns(rows, column)[0]]
-        return {"model": hq.Estimates(values, errors), "by": by}, data
+        model: Model = {"model": hq.Estimates(values, errors), "by": None}
+        for name, given in ({"by": column} | self._unit_columns()).items():
+            if given is not None:  # it may be a column of units, and so not among the `rows`
+                model[name] = data[find_column(given, list(data.columns))].set_axis(rows.index)
+        return model, data
 
 
 def _listed(text: str) -> list[str]:

@@ -81,6 +81,58 @@ only_auto_resampling = together(
 )
 
 
+pooled = click.option(
+    "--pooled",
+    metavar="TERMS",
+    help='Regressors with one coefficient for all units, as "age + C(grade)".',
+)
+cluster = click.option(
+    "--cluster", metavar="COL", help="Each unit's cluster, within which units may be alike."
+)
+unit_weights = click.option(
+    "--unit-weights", metavar="COL", help="Each unit's weight in the distribution."
+)
+
+
+def _derived(
+    ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
+) -> dict[str, str] | None:
+    """The values of --derived, by name."""
+    derived: dict[str, str] = {}
+    for value in values:
+        name, _, expression = (part.strip() for part in value.partition("="))
+        if not name or not expression or expression.startswith("="):
+            raise click.BadParameter(f'{value!r} is not NAME=EXPRESSION, as "ratio=a / b" is')
+        if name in derived:
+            raise click.BadParameter(f"{name!r} is defined twice. Give each its own name")
+        derived[name] = expression
+    return derived or None
+
+
+derived = click.option(
+    "--derived",
+    multiple=True,
+    metavar="NAME=EXPRESSION",
+    callback=_derived,
+    help="A further term, from a unit's coefficients; repeat it for others.",
+)
+
+
+def _moments(
+    ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
+) -> list[str] | None:
+    return [name.strip() for value in values for name in value.split(",")] or None
+
+
+moments = click.option(
+    "--moments",
+    multiple=True,
+    metavar="A,B,...",
+    callback=_moments,
+    help="Any of mean, variance, sd and correlation. [default: mean,variance]",
+)
+
+
 def _terms(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> list[str] | None:
     """The values of --terms. A comma within brackets, as in lag(x, 2), is part of a name."""
     terms = []

@@ -331,7 +331,7 @@ def save_figure(figure: "Figure", path: str) -> None:
 
 
 def _unit_table(fit: "Result") -> "pd.DataFrame":
-    """A row a unit: its labels, each term's estimate and standard error, and any `reason`."""
+    """A row a unit: its labels, its estimates, their errors, any F statistics, and any `reason`."""
     import pandas as pd
 
     from jaxhq.results.result import FixedEffectsResult
@@ -345,6 +345,8 @@ def _unit_table(fit: "Result") -> "pd.DataFrame":
             for term in estimates
             for column in (estimates[term], errors[term].rename(f"{term}_std_error"))
         ]
+    if (statistics := getattr(fit, "first_stage", None)) is not None:
+        numbers.append(statistics.reindex(estimates.index).add_suffix("_first_stage_f"))
     dropped = fit.dropped
     lost = [
         (*row[:-2], *(row[-2] if isinstance(row[-2], tuple) else [row[-2]]))

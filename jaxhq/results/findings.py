@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,8 @@ class Findings:
     std_error: np.ndarray | None = None  # (R,), where it is not the replicates' standard deviation
     interval: str = "symmetric"  # the method's own
     noise_bias: np.ndarray | None = None  # (R,) what noise adds to an estimate with no correction
-    # (R,) where the intervals are Student's. The 95% one is still ± 1.96 `std_error`.
+    # (R,) where the intervals are Student's. The 95% one is still ± 1.96 `std_error`, unless the
+    # diagnostic `student` says that `std_error` does not hold `student_factor`.
     freedom: np.ndarray | None = None
 
     @property
@@ -35,6 +37,11 @@ class Findings:
         """The rows of each curve, in order along the axis."""
         others = list(self.keys.columns.drop(self.axis))
         return list(self.keys.groupby(others, sort=False).indices.values())
+
+
+def student_factor(freedom: np.ndarray) -> np.ndarray:
+    """Student's 97.5% point over the normal's."""
+    return scipy.special.stdtrit(freedom, 0.975) / scipy.special.ndtri(0.975)
 
 
 def key_table(**columns: Sequence[object] | np.ndarray | pd.Index) -> pd.DataFrame:
@@ -68,6 +75,8 @@ def stack(
         for fact, value in first.diagnostics.items()
         if all(found.diagnostics.get(fact) == value for found in groups)
     }
+    if not of_periods:  # groups may share some clusters, so only each one's own count is known
+        shared.pop("clusters", None)
     own = {
         "by": name,
         "groups_of": "periods" if of_periods else "units",

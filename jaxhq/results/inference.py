@@ -17,7 +17,8 @@ import scipy
 
 from jaxhq.advice import BIAS, LEAST_SHARE, argument, command, spell
 from jaxhq.errors import InferenceWarning, InputError, check_choice, some, warn
-from jaxhq.results.findings import Findings
+from jaxhq.results.findings import Findings, student_factor
+from jaxhq.results.moments import VARIANCE, Ranges, as_shown
 
 _INTERVALS = ("symmetric", "basic", "percentile", "normal")
 _MONOTONE = {"quantiles": (-np.inf, np.inf), "distribution": (0.0, 1.0)}  # with their ranges
@@ -98,20 +99,12 @@ def infer(
             "Leave out rearrange."
         )
     warn_of_few_draws(len(found.replicates), level)
-    columns = np.empty((len(Inference._fields), len(found.estimate)))
+    columns = np.full((len(Inference._fields), len(found.estimate)), np.nan)
+    ranges, blank = Ranges.of(found), np.isnan(found.estimate)
     for rows in found.curves():  # a curve at a time, so that no temporary is as large as them all
-        estimate, replicates = found.estimate[rows], found.replicates[:, rows]
-        std_error = replicates.std(0, ddof=1) if found.std_error is None else found.std_error[rows]
-        bounds_at = partial(_bounds, kind, estimate, std_error, replicates, level, uniform)
-        if found.freedom is None:
-            bounds = bounds_at(null)
-        else:
-            bounds = _students(bounds_at, estimate, std_error, found.freedom[rows], null)
-        if found.method == "moments" and found.diagnostics.get("variance_at_least_zero"):
-            # One that a correction took below zero is warned of, and left as it is.
-            variances = (found.keys["moment"].to_numpy()[rows] == "variance") & (estimate >= 0)
-            bounds = _at_least_zero(bounds, variances, null)
-        curve = Inference(estimate, std_error, bounds.low, bounds.high, bounds.p_value)
+        if not len(rows := rows[~blank[rows]]):
+            continue
+        curve = _curve(found, rows, ranges.at(rows), kind, level, uniform, null)
         if rearrange:
             least, most = _MONOTONE[found.method]
             curve = _rearranged(curve, null, least, most)
@@ -120,6 +113,40 @@ def infer(
     if null <= 0:  # a spread that noise alone would give is no evidence that units differ
         inference.p_value[found.keys["term"].isin(found.diagnostics.get("untested", []))] = np.nan
     return inference
+
+
+def _curve(
+    found: Findings,
+    rows: np.ndarray,
+    ranges: Ranges,
+    kind: str,
+    level: float,
+    uniform: bool,
+    null: float,
+) -> Inference:
+    """An estimate beyond its range moves to the end of it, and its interval moves along."""
+    estimate, replicates = ranges.nearest(found.estimate[rows]), found.replicates[:, rows]
+    replicates += estimate - found.estimate[rows]
+    std_error = replicates.std(0, ddof=1) if found.std_error is None else found.std_error[rows]
+    reach = std_error  # the 95% interval is ± 1.96 times this
+    if found.diagnostics.get("student") and not (found.std_error is None or found.freedom is None):
+        reach = std_error * student_factor(found.freedom[rows])
+    bounds_at = partial(_bounds, kind, estimate, reach, replicates, level, uniform)
+    if found.freedom is None:
+        bounds = bounds_at(ranges.held_null(null))
+    else:
+        bounds = _students(bounds_at, estimate, reach, found.freedom[rows], ranges.held_null(null))
+    if found.method == "moments" and found.diagnostics.get("variance_at_least_zero"):
+        # One that a correction took below zero is warned of, and left as it is.
+        variances = (found.keys["moment"].to_numpy()[rows] == VARIANCE) & (estimate >= 0)
+        bounds = _at_least_zero(bounds, variances, null)
+    return Inference(
+        ranges.shown(estimate),
+        ranges.std_errors(estimate, std_error),
+        ranges.shown(bounds.low),
+        ranges.shown(bounds.high),
+        np.where(ranges.excludes(null), 0, bounds.p_value),
+    )
 
 
 def _bounds(
@@ -144,7 +171,7 @@ def _students(
     estimate: np.ndarray,
     std_error: np.ndarray,
     dof: np.ndarray,
-    null: float,
+    null: Null,
 ) -> _Bounds:
     """Bounds that take the errors as `normal`, moved to the same tail of Student's t.
 
@@ -259,7 +286,7 @@ def group_differences(found: Findings, base: object) -> Findings:
     # Every group has the same other keys, so these number the rows within a group.
     cell = found.keys.groupby("group", sort=False).cumcount().to_numpy()
     rows, bases = np.flatnonzero(~is_base), np.flatnonzero(is_base)[cell[~is_base]]
-    less = _subtract(found, rows, bases, found.keys.iloc[rows], "differences")
+    less = _subtract(as_shown(found), rows, bases, found.keys.iloc[rows], "differences")
     return replace(
         less,
         title=f"{found.title}: each group less {base}",
@@ -309,7 +336,8 @@ def joint_p_values(found: Findings) -> pd.Series:
         seen = np.abs(estimate[varies]) / scale[varies]
         if found.freedom is not None:
             seen = _normal_scores(seen, found.freedom[keys.index][varies])
-        p_values.append(np.mean(largest >= seen.max(initial=0)))
+        blank = np.isnan(estimate).all()
+        p_values.append(np.nan if blank else np.mean(largest >= seen.max(initial=0)))
     return pd.Series(p_values, curves.size().index, name="p_value")
 
 
@@ -356,8 +384,8 @@ def _checked(found: Findings) -> Findings:
     remedy = {"correction": "auto" if _may_be_biased(found) else "deconvolution"}
     message = (
         f"Noise in the unit estimates biases these {found.method.rstrip('s')}s by up to about "
-        f"{ratios.max():.1f} standard errors for {some(found.keys['term'][flagged].unique())}. "
-        f"Fit again with {spell(remedy)}."
+        f"{ratios[flagged].max():.1f} standard errors for "
+        f"{some(found.keys['term'][flagged].unique())}. Fit again with {spell(remedy)}."
     )
     warn(message, InferenceWarning)
     check = {"serious": True, "message": message, "remedy": remedy}

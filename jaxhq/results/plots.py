@@ -161,7 +161,7 @@ def plot_curves(canvas: Canvas, found: Findings, table: pd.DataFrame, band: str)
     for panel, (_, curve) in zip(axes, curves, strict=True):
         designs = list(curve.groupby("design", sort=False)) if "design" in curve else [("", curve)]
         first = designs[0][1]
-        joined = len(first) > 2  # too few points for a band get bars
+        joined = _is_a_curve(axis, len(first))
         marker = "o" if len(first) < 25 else ""
         style = "-" if joined else ""
         x = first[axis].to_numpy()
@@ -179,7 +179,22 @@ def plot_curves(canvas: Canvas, found: Findings, table: pd.DataFrame, band: str)
                 shape = panel.vlines(x, low, high, linewidth=6 if inner else 14, color=colour)
             shape.set(alpha=alpha, label=label, zorder=1)
         panel.margins(x=0.02 if joined else 0.5)
+        if axis == "moment":
+            _name_moments(panel, x, canvas.labels)
     return canvas.finish()
+
+
+def _is_a_curve(axis: str, points: int) -> bool:
+    """Moments get bars, as do too few points for a band."""
+    return points > 2 and axis != "moment"
+
+
+def _name_moments(panel: Axes, moments: Iterable[str], labels: dict[str, str]) -> None:
+    """A correlation's other term stands on a line of its own. A blank one keeps its place."""
+    parts = (moment.partition(" with ") for moment in moments)
+    ticks = [f"corr. with\n{labels.get(term, term)}" if term else name for name, _, term in parts]
+    panel.set_xticks(range(len(ticks)), ticks, parse_math=False, usetex=False)
+    panel.set_xlim(-0.6, len(ticks) - 0.4)
 
 
 def plot_density(canvas: Canvas, found: Findings, terms: Sequence[str]) -> Figure:
@@ -331,6 +346,8 @@ def plot_groups(canvas: Canvas, found: Findings, table: pd.DataFrame, band: str)
             shift = (place - (len(labels) - 1) / 2) / len(labels)
             own = rows[rows["group"] == label]
             _draw_group(panel, own, axis, place, shift, name, crowded=len(labels) > _MOST_BANDS)
+        if axis == "moment":
+            _name_moments(panel, rows[axis].unique(), canvas.labels)
         if base is not None:
             panel.update_datalim([(0, 0)], updatex=False)
     title = f"By {found.diagnostics['by']}, with {band}s"
@@ -352,7 +369,7 @@ def _draw_group(
     """With few points or many groups, bars take the place of bands, and stand `shift` aside."""
     designs = [own for _, own in rows.groupby("design", sort=False)] if "design" in rows else [rows]
     colour, points = _COLOURS[place % len(_COLOURS)], designs[0][axis].to_numpy()
-    joined, line = len(points) > 2, _LINES[place % len(_LINES)]
+    joined, line = _is_a_curve(axis, len(points)), _LINES[place % len(_LINES)]
     x = points.astype(float) if joined else np.arange(len(points)) + 0.5 * shift
     if joined and crowded:
         x = x + 0.5 * shift * np.diff(x).min()

@@ -20,6 +20,7 @@ from jaxhq.results.inference import (
     joint_p_values,
     quantile_spread,
 )
+from jaxhq.results.moments import Pairs, as_shown, with_moments
 from jaxhq.results.summary import Summary, least_p, summarise
 
 if TYPE_CHECKING:
@@ -78,11 +79,13 @@ class Result:
         """The estimates, with a column a term and a row a τ (or other key)."""
         keys = self._found.keys.drop(columns="design", errors="ignore")
         first = ~keys.duplicated()
-        estimates = keys[first].assign(estimate=self._found.estimate[first])
+        estimates = keys[first].assign(estimate=as_shown(self._found).estimate[first])
         others = list(keys.columns[1:])
         wide = estimates.pivot(index=others, columns="term", values="estimate")
         if len(others) > 1:
             wide = wide.reindex(pd.MultiIndex.from_frame(keys[others].drop_duplicates()))
+        elif others == ["moment"]:  # which keep the order in which they were asked for
+            wide = wide.reindex(pd.Index(keys["moment"].unique(), name="moment"))
         return wide[list(keys["term"].unique())]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -229,6 +232,21 @@ class Result:
         return self._table("time_effects")
 
     @property
+    def pooled(self) -> pd.DataFrame:
+        """For a fit with `pooled=`: each pooled term's `estimate` and `std_error`."""
+        if "pooled" not in self._found.tables:
+            example = spell({"pooled": "age"})
+            raise AttributeError(f"This fit has no pooled terms. Name them as in {example}.")
+        return self._table("pooled")
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """For a formula with instruments: each unit's F statistic, units by endogenous terms."""
+        if "first_stage" not in self._found.tables:
+            raise AttributeError('This fit has no instruments. Add them as in "y ~ w + [x ~ z]".')
+        return self._table("first_stage")
+
+    @property
     def dropped(self) -> pd.DataFrame:
         """The units that were left out, with the columns `unit` and `reason`."""
         return self._table("dropped")
@@ -242,7 +260,7 @@ class Result:
     def replicates(self) -> pd.DataFrame:
         """A row a draw, and the key columns as the column index."""
         return pd.DataFrame(
-            self._found.replicates,
+            as_shown(self._found).replicates,
             pd.RangeIndex(len(self._found.replicates), name="draw"),
             pd.MultiIndex.from_frame(self._found.keys),
             copy=True,
@@ -319,6 +337,11 @@ class FixedEffectsResult(Result):
     def objective(self) -> pd.Series:
         """The summed check loss, by τ."""
         return self._table("objective")["objective"]
+
+
+def of_moments(fit: Result, names: Sequence[str], groups: Sequence[Pairs]) -> Result:
+    """A `fit` of means and variances, with the rows of the moments `names` in their place."""
+    return Result(with_moments(fit._found, names, groups))
 
 
 def chosen_terms(terms: str | Sequence[str] | None, known: list[str], lacking: str) -> list[str]:

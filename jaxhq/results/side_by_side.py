@@ -1,24 +1,40 @@
 """`hq.table`: several fits in one table, with the foot and the notes that journals print."""
 
+import re
 from collections.abc import Mapping, Sequence
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxhq.errors import InputError, check_choice, check_count
+from jaxhq.results.findings import tables_by_group
+from jaxhq.results.moments import CORRELATION
 from jaxhq.results.paper_table import Cell, Content, PaperTable
 from jaxhq.results.result import Labels, Result, check_labels, chosen_terms
 from jaxhq.results.summary import (
+    BLANK,
     DESIGNS,
     cautions,
     dependence_allowed,
+    in_a_list,
     least_p,
     number_format,
     p_text,
 )
 
 _MOST_ROWS = 2000
+_MOST_LETTERS = 30  # of the names that one cell of the foot lists; more would widen its column
+# These rows of the foot are left out unless some column has what they name.
+_WHERE_USED = (
+    "Time effects",
+    "Other fixed effects",
+    "Pooled controls",
+    "Instruments",
+    "Weights",
+    "Clusters",
+)
 _POINTS = {"tau": "τ", "at": "At most", "unit": "Unit", "moment": "", "spread": "τ"}
 
 
@@ -56,8 +72,8 @@ def table(
     ----------
     fits : dict of results by name, a list of results, or one result
     labels : dict, optional
-        What to call each term or outcome. A label is always printed as text, never read as
-        markup. Terms of different fits that have one label share their rows.
+        What to call each term, outcome or name in the foot. A label is always printed as
+        text, never read as markup. Terms of different fits that have one label share their rows.
     terms : str or list of str, optional
         Show only these terms, in this order.
     design : {"stochastic", "deterministic"}, optional
@@ -94,14 +110,17 @@ def table(
     ]
     cells = pd.concat([c.rows.assign(column=place) for place, c in enumerate(columns)])
     known = list(cells["term"].unique())
-    outcomes = [column.fit._found.diagnostics.get("outcome", "") for column in columns]
-    names = check_labels(labels, [*known, *cells["part"].unique(), *outcomes])
+    in_foot = [name for column in columns for name in _named_in_foot(column)]
+    names = check_labels(labels, [*known, *cells["part"].unique(), *in_foot])
     chosen = chosen_terms(terms, known, "No fit has the term")
     cells = _merged_by_label(cells, chosen, names)
     axes = {_POINTS[column.fit._found.axis] for column in columns}
     rows, body = _body(cells, chosen, len(columns), below, stars, digits)
     stubs = [
-        (": ".join(names.get(key, key) for key in (term, part) if key), _point(point, axis, axes))
+        (
+            ": ".join(names.get(key, key) for key in (term, part) if key),
+            _point(point, axis, axes, names),
+        )
         for term, part, axis, point in rows
     ]
     content = Content(
@@ -180,6 +199,9 @@ def _body(
                 rows.append((term, part, axis, point))
                 body.append([Cell()] * width)
                 for own in row.itertuples():
+                    if np.isnan(own.estimate):
+                        body[-1][own.column] = Cell(BLANK)
+                        continue
                     under = f"[{own.conf_low:{shown}}, {own.conf_high:{shown}}]"
                     if below == "std_error":
                         under = f"({own.std_error:{shown}})"
@@ -193,9 +215,12 @@ def _body(
     return rows, body
 
 
-def _point(point: object, axis: str, axes: set[str]) -> str:
+def _point(point: object, axis: str, axes: set[str], names: dict[str, str]) -> str:
     """Where the fits' axes differ, each row names its own."""
     text = f"{point:.6g}" if isinstance(point, float) else str(point)
+    lead = f"{CORRELATION} with "
+    if axis == "moment" and (other := text.removeprefix(lead)) != text:
+        text = lead + names.get(other, other)
     return f"{_POINTS[axis]} {text}".strip() if len(axes) > 1 else text
 
 
@@ -212,24 +237,70 @@ def _foot(columns: list[_Column], names: dict[str, str], terms: set[str]) -> dic
 
 
 def _never(title: str, row: list[str]) -> bool:
-    return title in ("Time effects", "Weighted") and "yes" not in row
+    return title in _WHERE_USED and set(row) <= {"no", ""}
 
 
 def _model(column: _Column, names: dict[str, str]) -> dict[str, str]:
-    """What tells one specification from another. A result from estimates has none of it."""
-    facts, words = column.fit._found.diagnostics, {True: "yes", False: "no", None: ""}
+    """What tells one specification from another. A result from estimates has no regression's."""
+    facts, words = _own_facts(column), {True: "yes", False: "no", None: ""}
     outcome, null = facts.get("outcome", ""), facts.get("null")
+
+    def listed(fact: str) -> str:
+        text = ", ".join(names.get(factor, factor) for factor in _factors(facts, fact))
+        return "yes" if len(text) > _MOST_LETTERS else text or ("no" if outcome else "")
+
+    weights = ["rows"] if facts.get("weighted") else []
+    if (name := facts.get("unit_weights")) is not None:
+        weights.append(f"units ({names.get(name, name)})")
+    clusters = "no"
+    if (name := facts.get("cluster")) is not None:
+        count = f" ({facts['clusters']:,})" if "clusters" in facts else ""
+        clusters = names.get(name, name) + count
     return {
         "Outcome": names.get(outcome, outcome),
         "Time effects": words[facts.get("time_effects")],
-        "Weighted": words[facts.get("weighted")],
+        "Other fixed effects": listed("effects"),
+        "Pooled controls": listed("pooled"),
+        "Instruments": listed("instruments"),
+        "Median first-stage F": _first_stage(column),
+        "Weights": " and ".join(weights) or "no",
+        "Clusters": clusters,
         "Null": "" if null is None else "all equal" if null == "mean" else f"{null:g}",
     }
 
 
-def _facts(column: _Column) -> dict[str, str]:
+def _factors(facts: dict[str, Any], fact: str) -> list[str]:
+    """The terms that a `fact` lists in any group. A factor is named once, for all its levels."""
+    terms = (t for own in (facts, *facts.get("groups", {}).values()) for t in own.get(fact, ()))
+    return list(dict.fromkeys(re.sub(r"\[.*?\]", "", term) for term in terms))
+
+
+def _named_in_foot(column: _Column) -> list[str]:
+    facts = column.fit._found.diagnostics
+    single = [facts.get(fact, "") for fact in ("outcome", "unit_weights", "cluster")]
+    return single + [
+        t for fact in ("effects", "pooled", "instruments") for t in _factors(facts, fact)
+    ]
+
+
+def _first_stage(column: _Column) -> str:
+    """For each endogenous term, over the column's units."""
+    found = column.fit._found
+    if "first_stage" not in found.tables:
+        return ""
+    groups = {str(label): own for label, own in tables_by_group(found)}
+    statistics = groups.get(column.group, found).tables["first_stage"]
+    return ", ".join(f"{median:,.1f}" for median in statistics.median())
+
+
+def _own_facts(column: _Column) -> dict[str, Any]:
+    """The fit's diagnostics, with those of the column's group in their place."""
     whole = column.fit._found.diagnostics
-    facts = whole | ({} if "base" in whole else whole.get("groups", {}).get(column.group, {}))
+    return whole | ({} if "base" in whole else whole.get("groups", {}).get(column.group, {}))
+
+
+def _facts(column: _Column) -> dict[str, str]:
+    facts = _own_facts(column)
     span = sorted({facts[end] for end in ("min_periods", "max_periods") if end in facts})
     return {
         "Units (N)": f"{facts['units']:,}",
@@ -331,5 +402,5 @@ def _column_numbers(numbers: list[int]) -> str:
     for _, pairs in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
         run = [f"({number})" for _, number in pairs]
         parts += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else run
-    listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+    listed = in_a_list(parts)
     return f"Columns {listed}" if len(numbers) > 1 else f"Column {listed}"

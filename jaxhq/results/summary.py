@@ -16,11 +16,13 @@ import pandas as pd
 from jaxhq.advice import either
 from jaxhq.errors import counted
 from jaxhq.results import markup
-from jaxhq.results.findings import Findings
+from jaxhq.results.findings import Findings, tables_by_group
 from jaxhq.results.inference import Inference, joint_p_values
 from jaxhq.results.markup import latex_text
+from jaxhq.results.moments import CORRELATION, SD, Ranges
 
 _WIDTH = 100  # characters
+BLANK = "-"  # for a number that does not exist
 _DISAGREE = 1.3  # an interval's width over that which its standard error implies, or the inverse
 _WHY_THEY_DISAGREE = (
     "Some intervals are not what their standard errors would give, because they come from the "
@@ -49,7 +51,8 @@ class Summary:
         others = [note for note in found.notes if note not in self._warnings]
         self._checks = [note for note in others if note.endswith(messages)]
         self._data = _about_the_data(facts, f" (see {either('dropped', '--units')})")
-        self._data_for_a_paper = _about_the_data(facts, "")
+        self._data += _about_the_model(found, either(" (see pooled)", " (--save keeps them)"))
+        self._data_for_a_paper = [*_about_the_data(facts, ""), *_about_the_model(found, "")]
         self._notes = [*key, *(note for note in others if note not in self._checks)]
         self._cautions = cautions(facts)
 
@@ -114,7 +117,7 @@ def summarise(
     elif facts["draws"]:
         source = f"{facts['draws']:,} draws with seed {facts['seed']}"
     key = [f"The table has {interval} from {source}, and p tests against {null:g}."]
-    if level is not None and found.freedom is None and _disagree(inference, level):
+    if level is not None and found.freedom is None and _disagree(found, inference, level):
         key.append(_WHY_THEY_DISAGREE)
     key += [DESIGNS[design] for design in designs]
     table = _table(found.keys, inference, designs, least_p(len(found.replicates), kind))
@@ -123,13 +126,14 @@ def summarise(
     return Summary(found, _headlines(found, inference), table, key)
 
 
-def _disagree(inference: Inference, level: float) -> bool:
+def _disagree(found: Findings, inference: Inference, level: float) -> bool:
     """Whether some interval is far from the estimate plus or minus a multiple of its error."""
     normal = NormalDist().inv_cdf((1 + level) / 2) * inference.std_error
     arms = np.array(
         [inference.conf_high - inference.estimate, inference.estimate - inference.conf_low]
     )
-    return bool(((arms > _DISAGREE * normal) | (_DISAGREE * arms < normal)).any())
+    far = (arms > _DISAGREE * normal) | (_DISAGREE * arms < normal)
+    return bool((far & ~np.any(Ranges.of(found), axis=0)).any())  # a range bends its intervals
 
 
 def _table(
@@ -149,6 +153,9 @@ def _table(
         for i in curve:
             if i != curve[0]:  # only a curve's first row names it
                 rows[i][: label_columns - 1] = [""] * (label_columns - 1)
+            if np.isnan(estimate[i, 0]):
+                rows[i] += [BLANK] * (1 + 3 * sides)
+                continue
             rows[i].append(f"{estimate[i, 0]:{shown}}")
             for j in range(sides):
                 edges = f"[{low[i, j]:{shown}}, {high[i, j]:{shown}}]"
@@ -175,7 +182,44 @@ def _about_the_data(facts: dict[str, Any], where_dropped: str) -> list[str]:
     return [f"{sizes}. Left out: {' and '.join(lost)}." if lost else f"{sizes}.", *periods]
 
 
-_MOST_TOLD = 6  # curves; the table has the others
+def _about_the_model(found: Findings, where_pooled: str) -> list[str]:
+    """A line for each of the parts that only some models have."""
+    facts, lines = found.diagnostics, []
+    if "unit_weights" in facts:
+        lines.append(f"Units are weighted by {facts['unit_weights']}.")
+    if "cluster" in facts:
+        count = f" ({facts['clusters']:,} clusters)" if "clusters" in facts else ""
+        lines.append(f"Clustered by {facts['cluster']}{count}.")
+    if "derived" in facts:
+        listed = "; ".join(f"{name} = {formula}" for name, formula in facts["derived"].items())
+        lines.append(f"Derived: {listed}.")
+    for label, own in tables_by_group(found) if _OF_A_MODEL & set(found.tables) else ():
+        where = "" if label is None else f" where {facts['by']} is {label}"
+        if len(pooled := own.tables.get("pooled", ())):
+            listed = _pooled_terms(pooled, where_pooled)
+            lines.append(f"Pooled terms{where}, with standard errors: {listed}.")
+        if "first_stage" in own.tables:
+            medians = own.tables["first_stage"].median().items()
+            listed = ", ".join(f"{median:,.1f} for {term}" for term, median in medians)
+            lines.append(f"Median first-stage F{where}: {listed}.")
+    return lines
+
+
+def _pooled_terms(pooled: pd.DataFrame, where_all: str) -> str:
+    """The first few. A factor may have thousands of levels, so those come after the others."""
+    levels = pooled.index.astype(str).str.endswith("]")
+    parts = []
+    for term, row in pooled.iloc[np.argsort(levels, kind="stable")[:_MOST_TOLD]].iterrows():
+        estimate, error = row["estimate"], row["std_error"]
+        shown = number_format(np.array([estimate]), np.array([error]))
+        parts.append(f"{term} {estimate:{shown}} ({error:{shown}})")
+    if len(pooled) > _MOST_TOLD:
+        parts.append(f"and {len(pooled) - _MOST_TOLD:,} more{where_all}")
+    return ", ".join(parts)
+
+
+_OF_A_MODEL = {"pooled", "first_stage"}
+_MOST_TOLD = 6  # curves, or pooled terms; a table has the others
 
 _SUBJECTS = {
     "quantiles": "the quantile of the units' coefficients",
@@ -203,7 +247,11 @@ def _sentence(found: Findings, curve: pd.DataFrame) -> str:
     shown = number_format(estimates, curve["std_error"].to_numpy())
     values = [f"{estimate:{shown}}" for estimate in estimates]
     if found.method == "moments":
-        return f"the units' coefficients have a mean of {values[0]} and a variance of {values[-1]}"
+        parts = [
+            f"no clear {point}" if np.isnan(estimate) else _moment(point, value)
+            for point, estimate, value in zip(points, estimates, values, strict=True)
+        ]
+        return f"the units' coefficients have {in_a_list(parts)}"
     if found.method == "spread":
         return f"the curve moves by {values[0]} from tau {points[0]}"
     if found.method == "distribution":
@@ -213,8 +261,18 @@ def _sentence(found: Findings, curve: pd.DataFrame) -> str:
         )
     middle = 1 + int(np.abs(points[1:-1] - 0.5).argmin()) if len(points) > 2 else 0
     parts = [f"{values[p]} at tau {points[p]:g}" for p in sorted({0, middle, len(points) - 1})]
-    listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-    return f"{_SUBJECTS.get(found.method, 'the estimate')} is {listed}"
+    return f"{_SUBJECTS.get(found.method, 'the estimate')} is {in_a_list(parts)}"
+
+
+def _moment(name: str, value: str) -> str:
+    if name.startswith(CORRELATION):
+        return f"a {CORRELATION} of {value}{name.removeprefix(CORRELATION)}"
+    return f"a {'standard deviation' if name == SD else name} of {value}"
+
+
+def in_a_list(parts: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
 def _joint_tests(found: Findings) -> list[str]:
@@ -248,6 +306,11 @@ _CAUTIONS = {
     "short_halves": "Half of a unit's periods are too few for the jackknife correction.",
     "falling_curve": "The corrected curve is not monotone, a sign that the correction has failed.",
     "negative_variance": "A corrected variance is negative, a sign that the correction has failed.",
+    "no_correlation": "A correlation is left blank where the units may not differ in one of its "
+    "two terms.",
+    "bias_of_correlation": f"Noise in the units' estimates biases a correlation, {_MAY_MISS}",
+    "correlation_beyond_one": "A corrected correlation lies beyond ±1, a sign that the correction "
+    "has failed.",
     "unresolved_law": "Quite different distributions of the coefficients fit the data about as "
     f"well, {_MAY_MISS}",
     # Only in results that an earlier release saved.
@@ -297,6 +360,9 @@ _SMALLEST_P = 0.001
 
 def number_format(estimate: np.ndarray, std_error: np.ndarray) -> str:
     """Enough decimals for three digits of the largest estimate and two of a standard error."""
+    if not (known := ~np.isnan(estimate)).any():
+        return "z.3f"
+    estimate, std_error = estimate[known], std_error[known]
     sizes = ((np.abs(estimate).max(), 2), (np.median(std_error), 1))
     wanted = [digits - math.floor(math.log10(size)) for size, digits in sizes if 0 < size < np.inf]
     decimals = max(wanted, default=3)
@@ -313,7 +379,7 @@ def least_p(draws: int, interval: str) -> float:
 def p_text(p_value: float, least: float = 0.0) -> str:
     """Such as "0.032", or "<0.005" where the draws cannot show less than `least`."""
     if np.isnan(p_value):
-        return "-"
+        return BLANK
     bound = max(math.ceil(1000 * least - 1e-9) / 1000, _SMALLEST_P)
     return f"<{bound:.3f}" if p_value < bound - 1e-12 else f"{p_value:.3f}"
 

@@ -226,9 +226,9 @@ def test_the_foot_tells_specifications_apart_and_one_label_shares_its_rows():
     labels = {"I(x>1.1)": "Size", "log(x)": "Size", "y": "Sales"}
     lines = hq.table(specifications(), labels).as_markdown().splitlines()
     assert "| Outcome |  | Sales | log(y) |" in lines
-    assert "| Time effects |  | yes | no |" in lines and "| Weighted |  | no | yes |" in lines
+    assert "| Time effects |  | yes | no |" in lines and "| Weights |  | no | rows |" in lines
     assert len(lines[2].split()) == 9 and lines[4].startswith("| Outcome")
-    assert not re.search("Outcome|Time effects|Weighted|Null", hq.table(three()).as_text())
+    assert not re.search("Outcome|Time effects|Weights|Clusters|Null", hq.table(three()).as_text())
 
 
 def test_terms_of_one_fit_with_one_label_stay_apart():
