@@ -7,8 +7,8 @@ With d_i a unit's two estimates less their means, it is that of the covariance C
     jackknife                  P_i = 2 d_i d_i′ less the same of the halves, as for a variance
 
 The w_i are the units' shares. Ours: lest a few short units swamp the rest, deconvolution divides
-them by (1 + v_i1 / s_1²)(1 + v_i2 / s_2²), for the estimates' variances s² and the noise v_i that
-the unit's regressors imply. Under correlation over time it takes
+them by (1 + v_i1 / s_1²)(1 + v_i2 / s_2²), for the estimates' robust variances s² and the noise v_i
+that the unit's regressors imply. Under correlation over time it takes
 
     P_i = (1 - λ) (d_i d_i′ - V_i) + λ (a_i b_i′ - c_i),      λ = τ² / (τ² + σ²),
 
@@ -35,7 +35,7 @@ from jaxhq.checks.yardstick import longer_series, named
 from jaxhq.corrections.correction import JACKKNIFE, Correction, any_remedy
 from jaxhq.deconvolution.covariance import PairNoise
 from jaxhq.errors import InputError, counted
-from jaxhq.kernels.normal import TWO_SIDED, symmetric_root
+from jaxhq.kernels.normal import TWO_SIDED, median_and_sd, symmetric_root
 from jaxhq.statistics.correlation import (
     CorrelationChanges,
     along,
@@ -203,7 +203,8 @@ class _Pair:
         for place, factors in zip(self.places, self.noise.variance_factors.T, strict=True):
             if fits.terms[place] in fits.sizes.get("derived", ()):
                 factors = 1 / fits.lengths
-            typical = np.median(fits.std_errors[place] / self.job.signal.scale[place]) ** 2
+            _, sd = median_and_sd(fits.values[place])
+            typical = (np.median(fits.std_errors[place]) / (sd or np.inf)) ** 2
             weights = weights / (1 + typical * factors / (np.median(factors) or 1))
         return weights / weights.sum()
 

@@ -55,9 +55,9 @@ def with_moments(found: Findings, names: Sequence[str], groups: Sequence[Pairs])
         noise_bias=copied(found.noise_bias),
         freedom=copied(found.freedom),
     )
-    for row in np.flatnonzero(moments == CORRELATION).tolist():
+    for row in np.flatnonzero(moments == CORRELATION):
         pair = tuple(terms[place] for place in sorted((firsts[row], seconds[row])))
-        _fill(found, row, groups[owners[row]], groups[owners[row]].terms.index(pair))
+        _fill(found, int(row), groups[owners[row]], groups[owners[row]].terms.index(pair))
         moments[row] = f"{CORRELATION} with {terms[seconds[row]]}"
     return replace(found, keys=found.keys.assign(moment=pd.Series(list(moments))))
 
