@@ -8,7 +8,7 @@ from typing import TypeAlias, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from jaxhq.advice import either, spell
+from jaxhq.advice import command, either, spell
 from jaxhq.data.columns import Columns, TableLike, same_but_for_case
 from jaxhq.data.contents import EstimatesData, PanelData
 from jaxhq.data.grouping import By, Grouping, split_estimates, split_panel, split_table
@@ -79,11 +79,15 @@ def panel_groups(
     *,
     pooled: str | None = None,
 ) -> Grouping[PanelData]:
-    """The same, for a method that cannot work from estimates."""
+    """The same, for a method that takes neither estimates nor instruments."""
     if isinstance(model, Estimates):
         raise InputError("This method needs raw data. Pass a formula or a Panel, not Estimates.")
     groups = model_groups(model, data, unit, time, weights, min_periods, by, pooled=pooled)
-    return cast(Grouping[PanelData], groups)
+    panels = cast(Grouping[PanelData], groups)
+    if panels.contents[0].instruments:
+        others = ", ".join(map(command, ("quantiles", "distribution", "moments")))
+        raise InputError(f"This method takes no instruments. Use {others} or {command('shrink')}.")
+    return panels
 
 
 def _of_table(table: LongTable, min_periods: int, by: By | None) -> Grouping[PanelData]:

@@ -108,7 +108,8 @@ def prepare(call: Call) -> tuple[Correction, list[Job]]:
     if chosen:  # a checkpoint keeps this, since another machine or release may choose otherwise
         engine.confirm("choice", np.array([scheme.common, correction.needs_halves], int))
 
-    grouping.each(lambda job: announce(job.fits.dropped, len(job.fits.units)), jobs)
+    pooled = fits[0].time_effects is not None
+    grouping.each(lambda job: announce(job.fits.dropped, len(job.fits.units), pooled=pooled), jobs)
     if len(terms := check_terms(call.terms, fits[0].terms)) < len(fits[0].terms):
         jobs = [job.select_terms(terms) for job in jobs]
     grouped = len(jobs) > 1
@@ -145,7 +146,12 @@ class _Reader:
             check_terms(call.terms, record.terms)
         if call.correction == AUTO:  # which may come back for the halves
             self.records[id(contents)] = contents, record
-        return fit_units(record, passes, halves=halves, lacking=lacking, needs_t=call.needs_t)
+        fits = fit_units(record, passes, halves=halves, lacking=lacking, needs_t=call.needs_t)
+        return (
+            replace(fits, sizes=fits.sizes | {"derived": dict(call.derived)})
+            if call.derived
+            else fits
+        )
 
 
 def group_engines(
@@ -175,7 +181,7 @@ def _request(call: Call, resampling: Resampling) -> Request:
         designs_stated=call.design is not None,
         draws=check_draws(call.draws),
         raw_data=isinstance(call.grouping.contents[0], PanelData),
-        first_step=choose_first_step(call.first_step, call.grouping.contents[0]),
+        first_step=choose_first_step(call.first_step, call.grouping.contents[0], call.derived),
         resampling=resampling,
     )
     if not request.raw_data and (not request.first_step.linear or resampling != Resampling()):
@@ -192,6 +198,8 @@ def _engine(call: Call, request: Request, stated: Resampling | None) -> Engine:
     if request.raw_data:
         common = "auto" if stated is None else bool(stated.common)
         settings |= {"first_step": request.first_step.name, "common": common}
+    if call.derived:
+        settings["derived"] = [list(pair) for pair in call.derived.items()]
     if call.terms is not None:
         settings["terms"] = sorted(map(str, np.atleast_1d(np.array(call.terms, object))))
     least_squares = request.first_step.linear

@@ -1,13 +1,87 @@
-"""Checks on the first step's own design."""
+"""Checks on the first step's design: its instruments, its ratios and its fixed effects."""
 
-from jaxhq.advice import Check
+import numpy as np
+
+from jaxhq import tuning
+from jaxhq.advice import Check, argument, command, either
 from jaxhq.bootstrap.job import Job
-from jaxhq.checks.yardstick import StdErrors
-from jaxhq.statistics.statistic import Statistic
+from jaxhq.checks.yardstick import StdErrors, longer_series, named
+from jaxhq.errors import counted, some
+from jaxhq.kernels.normal import median_and_sd
+from jaxhq.statistics.statistic import Curve, Statistic
+
+WEAK = 10  # Staiger and Stock's (1997) rule of thumb for a first-stage F
 
 
 def checks(
     job: Job, statistic: Statistic | None = None, errors: StdErrors | None = None
 ) -> list[Check]:
     """Those of a `statistic` with these standard `errors`, or else of the units themselves."""
-    return []
+    of_moments = statistic is not None and not isinstance(statistic, Curve)
+    return [*weak_instruments(job), *(wild_units(job) if of_moments else ()), *of_pooled(job)]
+
+
+def weak_instruments(job: Job) -> list[Check]:
+    if (strength := job.fits.strength) is None:
+        return []
+    terms = job.fits.record.panel.own_terms[-strength.f.shape[1] :]
+    weak = np.mean(~(strength.conditional >= WEAK), axis=0)
+    given = ", given the other endogenous terms" if len(terms) > 1 else ""
+    if not (flagged := weak > tuning.MOST_WEAK).any():
+        message = f"Units whose first-stage F is under {WEAK}{given}: {weak.max():.0%}."
+        return [Check("weak_instruments", False, message)]
+    where = either("The result's `first_stage` has", "--units FILE writes")
+    message = (
+        f"The instruments for {named(terms, flagged)} are weak: the first-stage F is under {WEAK} "
+        f"in {weak.max():.0%} of the units{given}. Those estimates lean towards least squares and "
+        f"have heavy tails, so the intervals may miss. Use stronger instruments, or "
+        f"{longer_series()}. {where} each unit's F; choosing units by it would add a bias."
+    )
+    return [Check("weak_instruments", True, message)]
+
+
+def wild_units(job: Job) -> list[Check]:
+    """A ratio need have no mean or variance, and then a few units decide those of its estimates."""
+    fits = job.fits
+    if not fits.linear:
+        return []
+    derived = fits.linear_record.step.derived.names
+    ratios = [fits.strength is not None or term in derived for term in fits.terms]
+    flagged, most = np.zeros(len(ratios), bool), 0
+    for term in np.flatnonzero(ratios):
+        for values in fits.with_halves()[term :: len(ratios)]:
+            median, sd = median_and_sd(values)
+            squares = (values - median) ** 2
+            wild = squares > (tuning.WILD * sd) ** 2
+            if squares[wild].sum() > squares[~wild].sum():
+                flagged[term], most = True, max(most, int(wild.sum()))
+    if not flagged.any():
+        return []
+    message = (
+        f"Most of the spread in the estimates of {named(fits.terms, flagged)} comes from "
+        f"{counted(most, 'unit')} far from the rest, as when a ratio's denominator is near zero. "
+        f"A mean or a variance is then not reliable, and may not exist. Use {command('quantiles')}."
+    )
+    return [Check("wild_units", True, message)]
+
+
+def of_pooled(job: Job) -> list[Check]:
+    """What the fixed effects leave unidentified, and what they add to each unit's noise."""
+    fits, found = job.fits, []
+    if fits.time_effects is None:
+        return []
+    if fits.linear_record.thin:
+        message = "Few units share each pooled term, so its error counts in each unit's noise."
+        found.append(Check("thin_effects", False, message))
+    if (sets := fits.time_effects.unlinked_sets) > 1 and "Intercept" in fits.terms:
+        message = (
+            f"No fixed effect links {sets:,} sets of units, so the effects are taken to average "
+            f"zero in each, and {some(['Intercept'])} includes its set's level."
+        )
+        if serious := len(fits.terms) == 1:
+            message += (
+                " To compare units within their set, centre the outcome in each set first, or use "
+                f"{argument('by', '{}=')}."
+            )
+        found.append(Check("unlinked_units", serious, message))
+    return found

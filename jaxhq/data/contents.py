@@ -231,9 +231,11 @@ class PanelData:
         """With each row times the root of its weight, so that plain least squares is weighted."""
         if not self.has_weights or self.as_given is not None:
             return self
-        buckets = []
-        for bucket in self.buckets:
-            roots = np.sqrt(np.asarray(bucket.weights))
+        # A power of four changes no digit, and keeps huge or tiny weights from overflowing.
+        largest, buckets = max(np.asarray(own.weights).max() for own in self.buckets), []
+        for own in self.buckets:
+            weights = np.ldexp(np.asarray(own.weights), -2 * (np.frexp(largest)[1] // 2))
+            bucket, roots = own._replace(weights=weights), np.sqrt(weights)
             x = self.regressors(bucket) * roots[..., None]
             buckets.append(bucket._replace(y=bucket.y * roots, x=x))
         return replace(self, buckets=tuple(buckets), common_x=None, as_given=self)

@@ -119,7 +119,7 @@ def measure_dependence(fits: UnitFits, *, thorough: bool) -> Dependence:
         common=bool(scores.shared.any()),
         serial=bool(needs_blocks and long_enough),
         tests=ResidualTests(fits),
-        _noise=SplitNoise(fits, split),
+        _noise=SplitNoise(fits, split.linearised()),
     )
     return _with_residuals(found, fits, thorough) if fits.linear else found
 

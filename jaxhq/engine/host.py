@@ -177,7 +177,8 @@ class HostRunner:
         elif task.refitting:
             refits = _JaxRefits(task.refitting, device)
         outputs, units = task.refitting.shape if task.refitting else (0, 0)
-        held = 8 * outputs * units + task.kept  # of each draw in a batch
+        derived = task.refitting.derived_rows if task.refitting else 0
+        held = 8 * (outputs + derived) * units + task.kept  # of each draw in a batch
         least = task.scratch
         if refits:
             held, least = held + cores * refits.a_draw, max(least, refits.least)
@@ -199,7 +200,8 @@ class HostRunner:
         self.size = even_split(draws, most, 32 if refits else 1)
         chunk = min(min(scratch, _CHUNK) // task.scratch, ceiling(self.size, self.threads))
         self.chunk = divisor(self.size, max(1, chunk))
-        self.values = np.empty((self.size, outputs, units))
+        self.refits = np.empty((self.size, outputs, units))
+        self.values = np.empty((self.size, derived, units)) if derived else self.refits
         self.calls = refits.calls(self.size, self.threads, scratch) if refits else []
 
     def run(self, batch: Batch, keep: Keep, tick: Callable[[float], None]) -> Named:
@@ -207,13 +209,15 @@ class HostRunner:
             batch = batch._replace(draws=batch.draws[batch.live], live=batch.live[batch.live])
         totals = batch.totals
         if refitting := self.task.refitting:
-            batch = batch._replace(values=self.values[: len(batch.draws)])
+            batch = batch._replace(values=self.refits[: len(batch.draws)])
             # XLA can deadlock when two calls to LAPACK overlap.
             workers = 1 if refitting.kernel.serial else self.threads
             totals = add_totals(totals, self._refit(batch, workers, tick))
         for step in self.task.steps:
             for added in self._reduce(step, batch._replace(totals=totals), keep):
                 totals = add_totals(totals, added)
+            if refitting:
+                batch = batch._replace(values=self.values[: len(batch.draws)])
         return totals
 
     def _refit(self, batch: Batch, workers: int, tick: Callable[[float], None]) -> Named:
@@ -225,7 +229,7 @@ class HostRunner:
     def _reduce(self, step: Step, batch: Batch, keep: Keep) -> list[Named]:
         def reduce(start: int) -> Named:
             rows = slice(start, min(start + self.chunk, len(batch.draws)))
-            values = self.values[rows] if self.task.refitting else None
+            values = None if batch.values is None else batch.values[rows]
             part = batch._replace(draws=batch.draws[rows], live=batch.live[rows], values=values)
             with own_settings(self.device):
                 if isinstance(step, DrawStep):

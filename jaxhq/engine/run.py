@@ -240,6 +240,9 @@ class Engine:
     def _runner(self, task: Task, draws: int) -> Runner:
         if task.refitting:
             task = replace(task, refitting=replace(task.refitting, key=self.period_key))
+        if task.refitting and task.refitting.derive:
+            scratch = task.scratch + 32 * task.refitting.derived_rows * task.refitting.shape[1]
+            task = replace(task, steps=[task.refitting.derive[0], *task.steps], scratch=scratch)
         if self.on_host:
             working = self.budget - min(self.spare, self.budget // 8)
             if team.suits(task, draws, working):

@@ -86,6 +86,8 @@ class Refitting:
     block_length: int = 1  # periods
     key: np.ndarray | None = None  # (3,) of the draws of periods, which the engine fills in
     pooling: np.ndarray | None = None  # as in a `Stream`
+    # A step that turns each draw's refits into so many other terms, which later steps see.
+    derive: tuple[BatchStep, int] | None = None
 
     def stream(self, draws: AnyArray) -> Stream:
         assert self.key is not None
@@ -96,6 +98,11 @@ class Refitting:
         """(M, N) of one draw's values."""
         outputs = self.buckets[0].units.estimate.shape[1] * self.kernel.fits
         return outputs, sum(bucket.size for bucket in self.buckets)
+
+    @property
+    def derived_rows(self) -> int:
+        """The M of one draw's values after `derive`, or 0."""
+        return self.derive[1] * self.kernel.fits if self.derive else 0
 
     def bytes_a_fit(self, bucket: UnitBucket) -> int:
         """An upper estimate of the scratch that one unit needs in one draw."""

@@ -22,7 +22,7 @@ def suits(task: Task, draws: int, budget: int) -> bool:
     if not refitting or refitting.kernel.function or cores == 1 or draws < LEAST_LANES * cores:
         return False
     work = sum(bucket.size * refitting.bytes_a_fit(bucket) for bucket in refitting.buckets)
-    held = 8 * refitting.shape[0] * refitting.shape[1] + task.kept
+    held = 8 * (refitting.shape[0] + refitting.derived_rows) * refitting.shape[1] + task.kept
     room = 2 * LANES * held + 8 * task.scratch + 20_000_000 <= budget // cores
     return room and LANES * work <= QUICK and not any(isinstance(s, DrawStep) for s in task.steps)
 

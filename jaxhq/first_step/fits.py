@@ -1,6 +1,6 @@
 """Choose the first step, keep the units that it can fit, and list those that it cannot."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -8,20 +8,22 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxhq.advice import either
+from jaxhq.advice import argument, either
 from jaxhq.data.contents import EstimatesData, PanelData
 from jaxhq.engine.passes import Passes
 from jaxhq.errors import InputError, check_choice, some, warn
+from jaxhq.first_step.derived import parse_derived
 from jaxhq.first_step.function import BUILT_IN, FunctionStep
+from jaxhq.first_step.instruments import Strength, TwoStage
 from jaxhq.first_step.linear import LeastSquares, LinearRecord
+from jaxhq.first_step.pooled_error import PooledFit
 from jaxhq.first_step.rows import UnitRows
 from jaxhq.first_step.step import FirstStep, Record
-from jaxhq.first_step.time_effects import TimeEffects
 from jaxhq.kernels import order
 from jaxhq.kernels.refit import UnitFunction
 
 # Unless the call names another, its first step is the first of these that suits its model.
-LINEAR_STEPS = (LeastSquares(),)
+LINEAR_STEPS = (TwoStage(), LeastSquares())
 
 LACKING = "a characteristic is missing"
 NO_T = "it has a standard error of zero, as in a perfect fit, and so no t statistic"
@@ -33,17 +35,30 @@ FirstStepLike: TypeAlias = str | UnitFunction
 Tables: TypeAlias = dict[str, pd.DataFrame]
 
 
-def choose_first_step(first_step: FirstStepLike, contents: PanelData | EstimatesData) -> FirstStep:
+def choose_first_step(
+    first_step: FirstStepLike,
+    contents: PanelData | EstimatesData,
+    derived: Mapping[str, str] | None = None,
+) -> FirstStep:
     """The one that the argument `first_step` names."""
+    built_in = {step.name: step for step in BUILT_IN}
+    if not callable(first_step):
+        check_choice("first_step", first_step, (LeastSquares.name, *built_in))
+    if isinstance(contents, PanelData) and first_step == LeastSquares.name:
+        step = next(step for step in LINEAR_STEPS if step.suits(contents)).for_model(contents)
+        if derived is None:
+            return step
+        terms, pooled = step.terms(contents), contents.pooled.controls
+        return replace(step, derived=parse_derived(derived, terms, pooled))
+    if derived is not None:
+        raise InputError(
+            f"{argument('derived')} requires raw data and least squares, which give the "
+            "covariance of a unit's estimates. Pass a formula or a Panel; a first step of your "
+            "own can return the derived term itself."
+        )
     if callable(first_step):
         return FunctionStep(first_step)
-    built_in = {step.name: step for step in BUILT_IN}
-    check_choice("first_step", first_step, (LeastSquares.name, *built_in))
-    if first_step in built_in:
-        return built_in[first_step]
-    if isinstance(contents, EstimatesData):  # which are taken as unbiased, like its own
-        return LeastSquares()
-    return next(step for step in LINEAR_STEPS if step.suits(contents))
+    return built_in.get(first_step, LeastSquares())  # estimates are taken as unbiased, like its own
 
 
 class Halves(NamedTuple):
@@ -78,7 +93,8 @@ class UnitFits:
     passes: Passes
     source: Record | EstimatesData
     halves: Halves | None = None  # if the correction asked for them
-    time_effects: TimeEffects | None = None  # if the model has them
+    time_effects: PooledFit | None = None  # if the model has any pooled terms
+    strength: Strength | None = None  # (N, P) of any instruments
     unit_weights: np.ndarray | None = None  # (N,) positive, with a mean of one
     clusters: np.ndarray | None = None  # (N,) codes from 0, which may have gaps
 
@@ -153,8 +169,15 @@ class UnitFits:
 
     def tables(self) -> Tables:
         terms = pd.Index(self.terms, name="term")
-        effects = {} if self.time_effects is None else {"time_effects": self.time_effects.table}
-        return effects | {
+        further = {} if self.time_effects is None else dict(self.time_effects.tables)
+        if self.strength is not None:
+            endogenous = pd.Index(
+                self.record.panel.own_terms[-self.strength.f.shape[1] :], name="term"
+            )
+            further["first_stage"] = pd.DataFrame(
+                self.strength.f, self.units, endogenous, copy=True
+            )
+        return further | {
             "unit_estimates": pd.DataFrame(self.values.T, self.units, terms, copy=True),
             "unit_std_errors": pd.DataFrame(self.std_errors.T, self.units, terms, copy=True),
             "unit_freedom": pd.DataFrame({"freedom": (self.lengths - self.regressors).clip(1)}),
@@ -213,7 +236,9 @@ def fit_units(
         ratios = by_term([own.variance_ratios for own in of_halves])
         both = Halves(first, second, float((lengths // 2).sum() / lengths.sum()), ratios)
     source, listed = record.keep(kept), ", ".join(record.terms)
-    regression = record.terms == panel.own_terms
+    regression, strength = record.terms[: len(panel.own_terms)] == panel.own_terms, None
+    if isinstance(record, LinearRecord) and panel.instruments:
+        strength = Strength(*(by_term(own).T for own in zip(*record.strength(), strict=True)))
     fits = UnitFits(
         subject=panel.describe() if regression else f"{listed} of {panel.outcome}",
         units=panel.units if kept.all() else panel.units[kept],
@@ -229,7 +254,8 @@ def fit_units(
         passes=passes,
         source=source,
         halves=both,
-        time_effects=source.time_effects if isinstance(source, LinearRecord) else None,
+        time_effects=source.pooled if isinstance(source, LinearRecord) else None,
+        strength=strength,
     )
     return _with_unit_columns(fits, panel)
 
@@ -324,13 +350,16 @@ def leave_out(units: pd.Index, fault: np.ndarray, reasons: list[str]) -> pd.Data
     return dropped
 
 
-def announce(dropped: pd.DataFrame, kept: int) -> None:
-    """Warn once of the units that were left out."""
+def announce(dropped: pd.DataFrame, kept: int, *, pooled: bool = False) -> None:
+    """Warn once of the units that were left out, of a model that may have `pooled` terms."""
     if lost := len(dropped):
         shown = some(dropped["unit"].iloc[:3]) + (", ..." if lost > 3 else "")
+        still = ""
+        if pooled and not dropped["reason"].str.startswith("it has fewer").all():
+            still = "Their rows still inform the fixed effects and pooled terms. "
         warn(
             f"Left out {lost:,} of {lost + kept:,} units ({shown}). "
-            f"{_commonest_reason(dropped)}{either(_IN_PYTHON, '--units FILE lists them.')}"
+            f"{_commonest_reason(dropped)}{still}{either(_IN_PYTHON, '--units FILE lists them.')}"
         )
 
 

@@ -1,6 +1,6 @@
 """Least squares, and any first step like it: the pass that factors each unit's rows, once.
 
-Such a step gives two formulas, `columns` and `solve`. Its halves, its time effects, its draws and
+Such a step gives two formulas, `factor` and `solve`. Its halves, its pooled terms, its draws and
 the measures of its noise all follow from the Q, R⁻¹ and residuals that they leave.
 """
 
@@ -16,6 +16,8 @@ from jaxhq.data.contents import PanelData, evenly_spaced
 from jaxhq.engine.passes import join, select
 from jaxhq.engine.run import Engine
 from jaxhq.engine.task import Refitting
+from jaxhq.first_step import pooled, pooled_error
+from jaxhq.first_step.derived import Derived, DeriveDraws, inputs
 from jaxhq.first_step.rows import Layout, StackedUnits, UnitRows, padded
 from jaxhq.first_step.step import (
     SPLIT_UNITS,
@@ -27,7 +29,6 @@ from jaxhq.first_step.step import (
     SplitSample,
     UnitEstimates,
 )
-from jaxhq.first_step.time_effects import TimeEffects, estimate_effects, without_effects
 from jaxhq.kernels.arrays import namespace
 from jaxhq.kernels.least_squares import (
     Factors,
@@ -38,6 +39,7 @@ from jaxhq.kernels.least_squares import (
     norm,
     project,
 )
+from jaxhq.kernels.pooled import PooledRows
 from jaxhq.kernels.refit import Refit
 from jaxhq.kernels.units import Basis, UnitBucket, Units
 from jaxhq.limits import require_memory
@@ -45,6 +47,11 @@ from jaxhq.limits import require_memory
 STAGE = "first step"
 # A robust standard error this far below the usual one is rounding.
 NEGLIGIBLE = 1e-9
+
+OVERFLOWS = "its values are so large that the fit overflows"
+UNDEFINED = "a derived term has no finite value or slope at its coefficients"
+UNDEFINED_IN_A_HALF = "a derived term has no finite value in one half of the periods"
+ABSORBED = "the fixed effects absorb a slope of its own, as when no other unit shares them"
 
 
 class Solution(NamedTuple):
@@ -59,38 +66,58 @@ class Solution(NamedTuple):
 class LeastSquares(FirstStep):
     """Each unit's own regression. Another linear step overrides some of these methods.
 
-    `columns` and `solve` are formulas for NumPy and JAX alike. The time effects take the residuals
-    to be y less its projection on the columns, so a step with others must extend them.
+    `factor`, `solve`, `dual` and `strength` are formulas for NumPy and JAX alike.
     """
 
     exact: bool = False  # whether a unit may have as many rows as columns, and so no residual
+    derived: Derived = Derived()  # noqa: RUF009  further terms, after those of `solve`
     name = "ols"
     linear = True
+    first_order = False  # whether the columns depend on the errors, so that halves are refitted
 
     def suits(self, panel: PanelData) -> bool:
         """Whether the panel's model asks for this step."""
         return True
 
+    def for_model(self, panel: PanelData) -> Self:
+        """With whatever its formulas must know of a model that it suits."""
+        return self
+
     def terms(self, panel: PanelData) -> tuple[str, ...]:
-        """(M,) the names of the estimates."""
-        return panel.terms
+        """The names of the estimates that `solve` gives."""
+        return panel.own_terms
 
-    def column_names(self, panel: PanelData) -> tuple[str, ...]:
-        """(K,)"""
-        return panel.terms
+    def least_rows(self, panel: PanelData) -> int:
+        return len(panel.terms) + (not self.exact)
 
-    def columns(self, x: np.ndarray) -> np.ndarray:
-        """(n, T, K) what to factor, from the regressors. Rows of zeros must stay zero."""
-        return x
+    def collinear(self, panel: PanelData) -> list[str]:
+        """(K,) why a unit is left out if that column is at fault."""
+        cause = "{!r} is constant, or collinear with the terms before it"
+        return [cause.format(name) for name in panel.own_terms]
+
+    def factor(self, x: np.ndarray) -> Factors:
+        """K columns, from the regressors (n, T, ...). Rows of zeros must stay zero."""
+        return gram_schmidt(x)
 
     def solve(self, factors: Factors, y: np.ndarray, x: np.ndarray) -> Solution:
         coefficients, residuals = project(factors, y)
         return Solution(coefficients, factors.inverse, residuals)
 
+    def dual(self, factors: Factors, x: np.ndarray) -> np.ndarray:
+        """(n, K, T) such that the residuals are y - dual′ Q′ y."""
+        return factors.basis
+
+    def strength(self, inverse: np.ndarray, x: np.ndarray, lengths: np.ndarray) -> Any:
+        """Of any instruments."""
+
     def read(self, panel: PanelData, engine: Engine) -> "LinearRecord":
-        if any(panel.pooled) or panel.instruments:
-            raise NotImplementedError
         return LinearRecord(self, panel, engine)
+
+
+def _solution(step: LeastSquares, factors: Factors, y: np.ndarray, x: np.ndarray) -> Solution:
+    """With the derived terms."""
+    values, inverse, residuals = step.solve(factors, y, x)
+    return Solution(step.derived.values(values), step.derived.inverse(values, inverse), residuals)
 
 
 class _Tile(NamedTuple):
@@ -116,7 +143,7 @@ def _fit(
     tile: _Tile, common: np.ndarray | None, *, step: LeastSquares, again: bool
 ) -> tuple[object, ...]:
     """The pass itself: Q, and all that `_solve` gives. To solve `again`, the other factors."""
-    factors = gram_schmidt(step.columns(tile.regressors(common)))
+    factors = step.factor(tile.regressors(common))
     rest = factors[1:] if again else None
     return factors.basis, rest, *_solve((tile, factors), common, step=step)
 
@@ -126,12 +153,16 @@ def _solve(
 ) -> tuple[np.ndarray, np.ndarray, UnitEstimates]:
     """R⁻¹, the residuals and the estimates, from factors that are already known."""
     (tile, factors), xp = part, namespace(part[0].y)
-    values, inverse, residuals = step.solve(factors, tile.y, tile.regressors(common))
+    values, inverse, residuals = _solution(step, factors, tile.y, tile.regressors(common))
     rows = Influence(tile.lengths, None, factors.basis, inverse, residuals)
     std_errors, seen_errors = hc1_errors(rows)
     residual_sd, sizes = _scales(rows)
     overflows = ~xp.isfinite(residual_sd + values.sum(1))
     fault = xp.where(overflows, 2 * factors.basis.shape[1], factors.fault)
+    if count := len(step.derived.names):
+        undefined = ~xp.isfinite(values + sizes)[:, -count:].all(1)
+        others = xp.where(factors.fault < 0, 2 * factors.basis.shape[1] + 1, factors.fault)
+        fault = xp.where(undefined, others, fault)
     has_t = ~(seen_errors <= NEGLIGIBLE * sizes * residual_sd[:, None]).any(1)
     return inverse, residuals, UnitEstimates(values, std_errors, seen_errors, fault, has_t)
 
@@ -145,14 +176,25 @@ def _fit_halves(
     values, ratios, fault = [], [], xp.full(len(first), -1)
     for inside in (first, ~first):
         own_x = x * inside[: len(x), :, None]
-        factors = gram_schmidt(step.columns(own_x))
-        half = step.solve(factors, tile.y * inside, own_x)
+        factors = step.factor(own_x)
+        half = _solution(step, factors, tile.y * inside, own_x)
         ratio = (half.inverse**2).sum(2) / norm(whole_inverse) ** 2
         values.append(half.estimates)
         ratios.append(xp.broadcast_to(ratio, half.estimates.shape))
         newly = (fault < 0) & (factors.fault >= 0)
         fault = xp.where(newly, factors.basis.shape[1] + factors.fault, fault)
+        if step.derived.names:
+            undefined = (fault < 0) & ~xp.isfinite(half.estimates).all(1)
+            fault = xp.where(undefined, 2 * factors.basis.shape[1] + 2, fault)
     return HalfEstimates(xp.stack(values, axis=1), xp.stack(ratios, axis=1), fault)
+
+
+def _dual(part: tuple[_Tile, Factors], *, step: LeastSquares) -> np.ndarray:
+    return step.dual(part[1], part[0].regressors(None))
+
+
+def _strength(part: tuple[_Tile, np.ndarray], *, step: LeastSquares) -> Any:
+    return step.strength(part[1], part[0].regressors(None), part[0].lengths)
 
 
 def _split(rows: Influence) -> tuple[np.ndarray, np.ndarray]:
@@ -198,81 +240,144 @@ class LinearRecord(Record):
     """The record of a linear first step, whose `rows` hold Q, R⁻¹ and the residuals."""
 
     cheap_scores, most_skipped = 100_000, 20
+    values: np.ndarray  # (M, N) of the kept units, where some terms are derived
 
     def __init__(self, step: LeastSquares, panel: PanelData, engine: Engine) -> None:
         self.step, self.dtype, self._passes = step, engine.dtype, engine.passes
-        self.panel, self.terms, columns = (
-            panel.weighted(),
-            step.terms(panel),
-            step.column_names(panel),
-        )
-        self.regressors = len(columns)
-        self.least_rows = len(columns) if step.exact else len(columns) + 1
-        self.reasons = _reasons(columns)
-        self.time_effects: TimeEffects | None = None
-        self._fitted = panel.lengths >= max(self.least_rows, panel.min_periods)
-        if panel.barred is not None:
-            self._fitted &= ~panel.barred
-        self.kept = self._fitted  # until `keep` leaves more units out
+        self.panel, self.terms = panel.weighted(), (*step.terms(panel), *step.derived.names)
+        self.regressors, self.least_rows = len(panel.own_terms), step.least_rows(panel)
+        self.reasons = _reasons(step.collinear(panel))
+        self.pooled: pooled_error.PooledFit | None = None
+        self.thin = False  # whether the pooled terms add so much to the units' noise that it counts
+        enough = panel.lengths >= max(self.least_rows, panel.min_periods)
+        self.kept = enough if panel.barred is None else enough & ~panel.barred  # until `keep`
+        # A unit that cannot be fitted still informs the pooled terms.
+        self._factored = panel.lengths >= panel.min_periods if panel.has_pooled else self.kept
         self.units, self.estimates = [], []
-        if self._fitted.any():
+        if self.kept.any():
             self._read()
 
     def _read(self) -> None:
-        panel, passes, with_effects = self.panel, self._passes, self.panel.time_effects
+        panel, passes = self.panel, self._passes
         own_regressors = panel.common_x is None or any(b.periods is not None for b in panel.buckets)
         size = 8 * int(panel.lengths.sum()) * (1 + self.regressors * own_regressors)
         require_memory(size, "The units' factored regressions", "Use fewer units or terms.")
         layouts, tiles = self._cut()
         self.units = [own.places[own.places >= 0] for own in layouts]
         bases, rest, inverses, residuals, estimates = passes.hold(
-            STAGE, _fit, tiles, panel.common_x, step=self.step, again=with_effects
+            STAGE, _fit, tiles, panel.common_x, step=self.step, again=panel.has_pooled
         )
         shape = len(panel.units), len(panel.periods), np.arange(len(self.terms))
         self.rows = UnitRows(passes, layouts, bases, inverses, residuals, *shape)
         self.estimates = self._download(estimates)
-        if not with_effects:
-            return
+        # Without two units that can be fitted, `fit_units` will say why.
+        if panel.has_pooled and (self._faults() != self._fault(OVERFLOWS)).sum() > 1:
+            self._pool([Factors(basis, *own) for basis, own in zip(bases, rest, strict=True)])
+            rest.clear()
 
-        # The effects rest on the units that can be fitted. Without two, `fit_units` will say why.
-        sound = np.zeros(len(panel.units), bool)
-        for units, own in zip(self.units, self.estimates, strict=True):
-            sound[units] = own.fault < 0
+    def _pool(self, factors: list[Factors]) -> None:
+        """Estimate the pooled terms, and fit each unit again to what they leave."""
+        panel, faults = self.panel, self._faults()
+        identified = (faults < 0) | (faults >= self._fault(UNDEFINED))
+        if (identified & self.kept).sum() < 2:
+            return
+        informing = self._factored & (faults != self._fault(OVERFLOWS))
+        self.rows = replace(self.rows, layouts=self._with_pooled_rows(factors))
+        solved = pooled.solve(self.rows.keep(informing), panel)
+        self._take_off(solved.coefficients, factors)
+        if solved.ill_conditioned:
+            remainder = pooled.remainder(self.rows.keep(informing), solved)
+            solved = solved._replace(coefficients=solved.coefficients + remainder)
+            self._take_off(remainder, factors)
+
+        sound = self.kept & (self._faults() < 0)
         if sound.sum() < 2:
             return
-        solved = estimate_effects(self.rows.keep(sound), panel, sound, self.terms)
-        self.panel = without_effects(panel, solved.effects)
-        inverses.clear()
-        residuals.clear()
-        factors = [Factors(basis, *own) for basis, own in zip(bases, rest, strict=True)]
-        parts = list(zip(self._cut()[1], factors, strict=True))
-        inverses, residuals, estimates = passes.hold(
-            STAGE, _solve, parts, panel.common_x, step=self.step
+        rows, fitted = self.rows.keep(informing), self.rows.keep(sound)
+        absorbed = np.zeros(len(sound), bool)
+        absorbed[sound], sets = pooled.unidentified(fitted, solved, panel)
+        if absorbed.any():
+            sound, fitted = sound & ~absorbed, fitted.keep(~absorbed[sound])
+        clusters = panel.clusters and panel.clusters.values[informing]
+        root = pooled_error.covariance_root(rows, solved, clusters)
+        self.pooled = pooled_error.PooledFit(
+            tables=pooled_error.tables(panel, solved, root),
+            solved=solved,
+            root=root,
+            informing=rows,
+            rows=self.rows,
+            unlinked_sets=sets,
         )
-        rest.clear()
+        self.rows = self.rows.without_pooled()
+        for units, own in zip(self.units, self.estimates, strict=True):
+            own.fault[absorbed[units]] = self._fault(ABSORBED)
+        if (noise := pooled_error.noise_factors(fitted, solved)) is not None:
+            self._widen(sound, noise)
+
+    def _with_pooled_rows(self, factors: list[Factors]) -> list[Layout]:
+        layouts, tiles = self._cut(with_pooled=True)
+        if not self.panel.instruments:
+            return layouts
+        duals = self._passes.each(
+            STAGE, _dual, list(zip(tiles, factors, strict=True)), step=self.step
+        )
+        pairs = zip(layouts, duals, strict=True)
+        return [own._replace(pooled=own.pooled and own.pooled._replace(dual=d)) for own, d in pairs]
+
+    def _take_off(self, coefficients: np.ndarray, factors: list[Factors]) -> None:
+        self.panel = pooled.without_pooled(self.panel, coefficients)
+        self.rows.inverses.clear()
+        self.rows.residuals.clear()
+        parts = list(zip(self._cut()[1], factors, strict=True))
+        inverses, residuals, estimates = self._passes.hold(
+            STAGE, _solve, parts, self.panel.common_x, step=self.step
+        )
         self.rows = replace(self.rows, inverses=inverses, residuals=residuals)
         self.estimates = self._download(estimates)
-        self.time_effects = TimeEffects.with_errors(solved, self.rows.keep(sound), panel.periods)
 
-    def _cut(self) -> tuple[list[Layout], list[_Tile]]:
-        """The units that have enough rows, in the parts in which they are held."""
+    def _widen(self, which: np.ndarray, noise: pooled_error.NoiseFactors) -> None:
+        """Put the pooled terms' part into the rows of the units `which` (N,), for all to read."""
+        of_residuals, of_terms = np.ones(len(which)), np.ones((len(which), len(self.terms)))
+        of_residuals[which], of_terms[which] = np.sqrt(noise.of_residuals), np.sqrt(noise.of_terms)
+        self.rows, self.thin = self.rows.scaled(of_residuals, of_terms), True
+        for units, own in zip(self.units, self.estimates, strict=True):
+            for errors in (own.std_errors, own.seen_errors):
+                errors *= of_residuals[units, None] * of_terms[units]
+
+    def _faults(self) -> np.ndarray:
+        """(N,) as in `UnitEstimates`; 0 for a unit that was not factored."""
+        faults = np.zeros(len(self.panel.units), int)
+        for units, own in zip(self.units, self.estimates, strict=True):
+            faults[units] = own.fault
+        return faults
+
+    def _fault(self, reason: str) -> int:
+        return self.reasons.index(reason)
+
+    def _cut(self, *, with_pooled: bool = False) -> tuple[list[Layout], list[_Tile]]:
+        """The units that are factored, in the parts in which they are held."""
         layouts, tiles = [], []
         for number, bucket in enumerate(self.panel.buckets):
-            if not (usable := self._fitted[bucket.units]).any():
+            if not (usable := self._factored[bucket.units]).any():
                 continue
             bucket = bucket if usable.all() else bucket.select(usable)
             tile = _Tile(bucket.y, bucket.x, bucket.lengths, bucket.periods)
-            weights = bucket.weights if self.panel.time_effects else None
+            shared = PooledRows(bucket.weights, bucket.controls, bucket.levels)
             # Units count from 1 here, so that a device's filler of zeros gets the place -1.
-            whole, cells = (tile, bucket.units + 1, weights), self.regressors * bucket.y.shape[1]
-            for own, numbers, weights in self._passes.cut(whole, cells):
-                layouts.append(Layout(number, numbers - 1, own.lengths, own.periods, weights))
+            whole = tile, bucket.units + 1, shared if with_pooled else None
+            width = max(
+                len(self.panel.terms),
+                len(self.panel.pooled.controls),
+                len(self.panel.pooled.effects),
+            )
+            for own, numbers, rows in self._passes.cut(whole, width * bucket.y.shape[1]):
+                layouts.append(Layout(number, numbers - 1, own.lengths, own.periods, rows))
                 tiles.append(own)
         return layouts, tiles
 
     def _download(self, held: list[UnitEstimates]) -> list[UnitEstimates]:
         pairs = zip(held, self.units, strict=True)
-        found = [select(jax.tree.map(np.asarray, own), slice(len(units))) for own, units in pairs]
+        found = [select(jax.tree.map(np.array, own), slice(len(units))) for own, units in pairs]
         held.clear()
         return found
 
@@ -290,9 +395,21 @@ class LinearRecord(Record):
 
     def keep(self, kept: np.ndarray) -> Self:
         own = copy.copy(self)
+        if self.step.derived.names:  # whose draws need every coefficient, reported or not
+            values = np.empty((len(kept), len(self.terms)))
+            values[np.concatenate(self.units)] = np.concatenate([e.values for e in self.estimates])
+            own.values = values[kept].T
         own.kept, own.rows, own.units, own.estimates = kept, self.rows.keep(kept), [], []
-        own.time_effects = self.time_effects and replace(self.time_effects, rows=own.rows)
+        own.pooled = self.pooled and replace(self.pooled, rows=self.pooled.rows.keep(kept))
         return own
+
+    def strength(self) -> Any:
+        """Of the instruments, in the parts of `units`."""
+        parts = list(zip(self._cut()[1], self.rows.inverses, strict=True))
+        found = self._passes.each(STAGE, _strength, parts, step=self.step)
+        return [
+            select(own, slice(len(units))) for own, units in zip(found, self.units, strict=True)
+        ]
 
     def select_terms(self, terms: np.ndarray) -> Self:
         own = copy.copy(self)
@@ -305,9 +422,24 @@ class LinearRecord(Record):
         moves, factors = self.rows.sample(places).by_unit("dependence", _split)
         whole = values[None, :, places]
         every = np.concatenate([whole, whole + moves.transpose(1, 2, 0)])
-        return SplitSample(
-            places, *(np.ascontiguousarray(a) for a in (every, factors.transpose(1, 2, 0)))
-        )
+        every, factors = (np.ascontiguousarray(a) for a in (every, factors.transpose(1, 2, 0)))
+        if not self.step.first_order and not self.step.derived.names:
+            return SplitSample(places, every, factors)
+        coefficients = every[:, : len(self.terms) - len(self.step.derived.names)].mT.copy()
+        if self.step.first_order:
+            coefficients[1:] = self._refitted_halves(most).swapaxes(0, 1)
+        return SplitSample(places, self.step.derived.values(coefficients).mT, factors, every)
+
+    def _refitted_halves(self, most: int) -> np.ndarray:
+        """(n, 2, K) of so many evenly spaced units; NaN where a half cannot be fitted."""
+        some, step = self.panel.thinned(self.kept, most), replace(self.step, derived=Derived())
+        values = np.full((len(some.units), 2, self.regressors), np.nan)
+        for own in some.buckets:
+            part = _Tile(own.y, own.x, own.lengths, own.periods), np.ones((1, 1, 1))
+            (found,) = self._passes.on_cpu.each("dependence", _fit_halves, [part], None, step=step)
+            fitted = (found.fault < 0) & (own.lengths >= 2 * (self.least_rows - 1))
+            values[own.units[fitted]] = found.values[fitted]
+        return values
 
     def scores(self, stride: int) -> list[Scores]:
         some = replace(self.rows.sample(self.rows.every(stride)), passes=self._passes)
@@ -319,13 +451,16 @@ class LinearRecord(Record):
         data = self.panel.thinned(self.kept, most)
         y, x, _ = padded(data)
         fit = self.rows.sample(evenly_spaced(self.rows.units, most)).side_by_side(y.shape[1])
-        return StackedUnits(data, np.arange(len(y)), y, self.step.columns(x), fit)
+        if self.step.first_order:  # a regression with the same Q and residuals stands for it
+            y, x = fit.residuals, fit.basis.mT
+        return StackedUnits(data, np.arange(len(y)), y, x, fit)
 
     def all_stacked(self) -> StackedUnits:
         """All the units side by side, in a panel that still has those which were left out."""
         places, (y, x, _) = np.flatnonzero(self.kept), padded(self.panel)
-        fit = self.rows.sample(np.arange(len(places))).side_by_side(y.shape[1])
-        return StackedUnits(self.panel, places, y[places], self.step.columns(x[places]), fit)
+        rows = self.rows if self.pooled is None else self.pooled.rows  # whose W is never widened
+        fit = rows.sample(np.arange(len(places))).side_by_side(y.shape[1])
+        return StackedUnits(self.panel, places, y[places], x[places], fit)
 
     def usual_errors(self) -> np.ndarray:
         """(M, N) the standard errors if a unit's rows are equally noisy, with e′e / T for s²."""
@@ -338,6 +473,13 @@ class LinearRecord(Record):
         hold them. Otherwise the draws read the record's own, which spares a copy.
         """
         rows, buckets, scaled = self.rows, [], scaled or self.dtype != np.float64
+        derive, own_terms = None, len(self.terms) - len(self.step.derived.names)
+        if rows.terms.max() >= own_terms:  # the coefficients are refitted, and the rest follows
+            every = [*((k,) for k in range(own_terms)), *self.step.derived.expressions]
+            wanted = tuple(every[term] for term in rows.terms)
+            needed = tuple(sorted({place for own in wanted for place in inputs(own)}))
+            derive = DeriveDraws(values, needed, wanted), len(wanted)
+            rows, values = replace(rows, terms=np.array(needed)), self.values[list(needed)]
         found = rows.by_part(STAGE, _of_order_one, dtype=self.dtype, residuals=scaled)
         parts = list(zip(rows.layouts, rows.bases, rows.residuals, found, strict=True))
         for bucket in dict.fromkeys(layout.bucket for layout in rows.layouts):
@@ -372,21 +514,18 @@ class LinearRecord(Record):
                 periods=periods,
             )
             buckets.append(UnitBucket(units, Basis(basis[0], inverse[0]) if shared else None))
-        return Refitting(Refit(means=self.panel.of_means and self.regressors == 1), buckets)
+        kernel = Refit(means=self.panel.of_means and self.regressors == 1)
+        return Refitting(kernel, buckets, derive=derive)
 
     def _shares_regressors(self, bucket: int) -> bool:
         return self.panel.buckets[bucket].x is None and self.panel.buckets[bucket].periods is None
 
 
-def _reasons(columns: tuple[str, ...]) -> list[str]:
-    """In the order of the faults: a collinear column, one in a half, and overflow."""
+def _reasons(collinear: list[str]) -> list[str]:
+    """In the order of the faults, which start with a `collinear` column and one in a half."""
     in_a_half = (
         ", in one half of the periods. The jackknife fits each half apart, and "
         f"{spell({'correction': 'deconvolution'})} does not"
     )
-    collinear = [
-        f"{name!r} is constant, or collinear with the terms before it{where}"
-        for where in ("", in_a_half)
-        for name in columns
-    ]
-    return [*collinear, "its values are so large that the fit overflows"]
+    in_halves = [reason + in_a_half for reason in collinear]
+    return [*collinear, *in_halves, OVERFLOWS, UNDEFINED, UNDEFINED_IN_A_HALF, ABSORBED]

@@ -13,6 +13,7 @@ from jaxhq.engine.passes import Passes, Totals, select
 from jaxhq.errors import InputError
 from jaxhq.kernels.arrays import Entries, namespace
 from jaxhq.kernels.least_squares import Influence, factor, hc1_scores, unseen_variance
+from jaxhq.kernels.pooled import PooledRows
 from jaxhq.limits import require_memory
 
 Value = TypeVar("Value")
@@ -25,7 +26,7 @@ class Layout(NamedTuple):
     places: np.ndarray  # (n,) among the kept units; -1 for any other, and for a device's filler
     lengths: np.ndarray  # (n,)
     periods: np.ndarray | None  # (n, T)
-    row_weights: np.ndarray | None  # (n, T)
+    pooled: PooledRows | None = None
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,18 @@ class UnitRows:
             passes, layouts, bases, inverses, residuals, units, self.calendar, self.terms
         )
 
+    def without_pooled(self) -> "UnitRows":
+        """For the passes that do not read the pooled columns, so that no device is sent them."""
+        return replace(self, layouts=[own._replace(pooled=None) for own in self.layouts])
+
+    def scaled(self, of_residuals: np.ndarray, of_terms: np.ndarray) -> "UnitRows":
+        """With the units' residuals times `of_residuals` (N,), and W times `of_terms` (N, M)."""
+        inverses, residuals = [], []
+        for layout, inverse, own in zip(self.layouts, self.inverses, self.residuals, strict=True):
+            inverses.append(np.asarray(inverse) * of_terms[layout.places, :, None])
+            residuals.append(np.asarray(own) * of_residuals[layout.places, None])
+        return replace(self, inverses=inverses, residuals=residuals)
+
     def every(self, stride: int) -> np.ndarray:
         """The rising places of one unit in `stride`, counted within each bucket."""
         buckets = {layout.bucket for layout in self.layouts}
@@ -150,7 +163,7 @@ class UnitRows:
     def _parts(self) -> list[Influence]:
         arrays = zip(self.layouts, self.bases, self.inverses, self.residuals, strict=True)
         return [
-            Influence(layout.lengths, layout.periods, basis, inverse, residuals, layout.row_weights)
+            Influence(layout.lengths, layout.periods, basis, inverse, residuals, layout.pooled)
             for layout, basis, inverse, residuals in arrays
         ]
 
@@ -179,9 +192,10 @@ def _on_kept_rows(
             return array if len(array) == 1 else xp.where(mask, array, 0)
 
         # It keeps a full length, so that no formula divides by zero, and gets row weights of zero.
-        weights = rows.observed.astype(float) if rows.row_weights is None else rows.row_weights
+        if rows.pooled is not None and rows.pooled.weights is None:
+            rows = rows._replace(pooled=rows.pooled._replace(weights=rows.observed.astype(float)))
         lengths = xp.where(kept, rows.lengths, width)
-        rows, each = jax.tree.map(cleared, (rows._replace(row_weights=weights), each))
+        rows, each = jax.tree.map(cleared, (rows, each))
         rows = rows._replace(lengths=lengths)
     return inner(rows, *each, *shared, **fixed)
 
@@ -231,13 +245,18 @@ class StackedUnits:
         """(N, T): how far a unit's estimate of `term` moves when each outcome rises by one."""
         return np.einsum("nk,nkt->nt", self.fit.inverse[:, term], self.fit.basis)
 
-    def with_outcome(self, y: np.ndarray) -> PanelData:
-        """The panel with these units' outcomes replaced by `y` (N, T). No shape changes."""
+    def with_outcome(self, y: np.ndarray, rng: np.random.Generator | None = None) -> PanelData:
+        """The panel with these units' outcomes replaced by `y` (N, T). No shape changes.
+
+        The other units inform any pooled terms, so `rng` gives each one's outcome a random sign.
+        """
         row_of_unit = np.full(len(self.data.units), -1)
         row_of_unit[self.places] = np.arange(len(self.places))
         buckets = []
         for bucket in self.data.buckets:
             rows, outcome = row_of_unit[bucket.units], bucket.y.copy()
+            if rng is not None and self.data.has_pooled:
+                outcome[rows < 0] *= rng.choice([-1.0, 1.0], (int((rows < 0).sum()), 1))
             outcome[rows >= 0] = y[rows[rows >= 0], : outcome.shape[1]]
             buckets.append(bucket._replace(y=outcome))
         return replace(self.data, buckets=tuple(buckets))

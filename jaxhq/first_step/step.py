@@ -16,7 +16,7 @@ class FirstStep(ABC):
 
     name: str  # by which a checkpoint knows it
     # Whether an estimate's error is a known weighted sum of the rows' errors. Only then do
-    # residuals measure its noise, as time effects, `hq.shrink` and `hq.luck` require.
+    # residuals measure its noise, as pooled terms, `hq.shrink` and `hq.luck` require.
     linear: bool = False
     biased: bool = False  # whether each estimate is known to be off by about 1 / T
 
@@ -51,9 +51,17 @@ class SplitSample(NamedTuple):
     values: np.ndarray  # (3, M, n) from the whole series, its first T // 2 rows, and its others
     # (3, M, n) their variances if each error had a variance of one; for a function, 1 / rows
     variance_factors: np.ndarray
+    # (3, M, n) where the estimates are linear only to first order: `values` to that order. The
+    # halves of a ratio can be wild, and these measure its noise in their place.
+    first_order: np.ndarray | None = None
 
     def select_terms(self, terms: np.ndarray) -> "SplitSample":
-        return SplitSample(self.places, self.values[:, terms], self.variance_factors[:, terms])
+        values, factors = self.values[:, terms], self.variance_factors[:, terms]
+        first_order = None if self.first_order is None else self.first_order[:, terms]
+        return SplitSample(self.places, values, factors, first_order)
+
+    def linearised(self) -> "SplitSample":
+        return self if self.first_order is None else self._replace(values=self.first_order)
 
     @property
     def fitted(self) -> np.ndarray:
@@ -72,7 +80,7 @@ class Scores(NamedTuple):
 class Record(ABC):
     """What one pass over a panel leaves. Every later step reads this, and not the panel."""
 
-    panel: PanelData  # as fitted: with its weights in its rows, and any time effects taken off
+    panel: PanelData  # as fitted: with its weights in its rows, and any pooled terms taken off
     terms: tuple[str, ...]  # (M,) all that the step estimates
     regressors: int  # the degrees of freedom that a unit's fit takes
     least_rows: int  # that a unit needs

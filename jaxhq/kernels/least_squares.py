@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from jaxhq.kernels.arrays import assign, may_hold, namespace
+from jaxhq.kernels.pooled import PooledRows
 
 # A regressor is collinear when this share of its length, or less, is its own. R's `lm` agrees.
 COLLINEAR = 1e-7
@@ -44,7 +45,7 @@ class Influence(NamedTuple):
     basis: np.ndarray  # (n, K, T) Q′
     inverse: np.ndarray  # (n, M, K) rows of R⁻¹
     residuals: np.ndarray  # (n, T)
-    row_weights: np.ndarray | None = None  # (n, T) of weighted least squares, already in the rows
+    pooled: PooledRows | None = None  # in the passes that concern the pooled terms
 
     @property
     def weights(self) -> np.ndarray:
@@ -128,10 +129,15 @@ def project(factors: Factors, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients (n, K) and the residuals (n, T) of y (n, T)."""
     residuals, loadings = _project_out(y, factors.basis)
     coefficients = (factors.inverse @ loadings[..., None])[..., 0]
+    return coefficients, unless_perfect(residuals, coefficients, factors)
+
+
+def unless_perfect(residuals: np.ndarray, coefficients: np.ndarray, factors: Factors) -> np.ndarray:
+    """The `residuals` (n, T), with zeros for a unit whose own are rounding."""
     perfect = norm(residuals) <= PERFECT * (abs(coefficients) * factors.sizes).sum(1)
-    if may_hold(perfect):
-        residuals = namespace(y).where(perfect[:, None], 0, residuals)
-    return coefficients, residuals
+    if not may_hold(perfect):
+        return residuals
+    return namespace(residuals).where(perfect[:, None], 0, residuals)
 
 
 def _project_out(vector: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

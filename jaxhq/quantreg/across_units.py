@@ -8,7 +8,7 @@ from jax.tree_util import register_dataclass
 
 from jaxhq.engine.run import Engine
 from jaxhq.engine.task import Draw, DrawStep, Named, Refitting, Task
-from jaxhq.first_step.time_effects import TimeEffects
+from jaxhq.first_step.pooled_error import PooledFit
 from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.kernels.backend import Backend
 from jaxhq.kernels.interior_point import Part, Solution
@@ -57,7 +57,7 @@ class AcrossUnits:
             errors[m, q] = solver.sandwich_errors(x, residuals, self.levels[q], r_inverse, None)
         return errors.swapaxes(1, 2)
 
-    def moves(self, effects: TimeEffects) -> np.ndarray:
+    def moves(self, effects: PooledFit) -> np.ndarray:
         """(M, C, Q, P) how the time effects' error moves the coefficients.
 
         At every level, it is taken to move them as it does those of least squares.

@@ -144,11 +144,6 @@ def within_units(panel: PanelData, backend: Backend, slopes: list[str] | None = 
 
     The caller must `announce` the units in `dropped`.
     """
-    if panel.instruments:
-        raise InputError(
-            f"{command('fe_quantreg')} takes no instruments. For each unit's two-stage least "
-            f"squares, use {command('quantiles')}."
-        )
     if any(panel.pooled):
         raise InputError(
             "Here all slopes are common to the units, so write pooled terms in the formula, and "

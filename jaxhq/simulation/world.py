@@ -166,7 +166,7 @@ class World:
         for term, values in planted.items():
             coefficients[:, data.terms.index(term)] = values
         y = (self.units.x @ coefficients[..., None])[..., 0] + self.disturbances.draw(rng)
-        panel = panel_holding(self.units.with_outcome(y))
+        panel = panel_holding(self.units.with_outcome(y, rng))
         return Sample(panel, pd.DataFrame(planted, data.units[self.units.places]))
 
     def signal_share(self, term: str) -> float:

@@ -15,7 +15,8 @@ import jaxhq as hq
 from benchmarks.absent_cards import as_on_a_card
 from jaxhq.deconvolution import noise
 from jaxhq.engine.passes import HOST_CELLS, Passes
-from jaxhq.first_step import fits, linear, time_effects
+from jaxhq.first_step import fits, linear
+from jaxhq.kernels import pooled
 from jaxhq.first_step.linear import LeastSquares
 from jaxhq.kernels import least_squares
 from jaxhq.kernels.arrays import Entries
@@ -109,7 +110,7 @@ def test_a_device_factors_many_regressors_in_a_loop_as_lapack_does():
 
 def test_a_long_calendar_gives_the_time_effects_of_all_the_dummies():
     data = frame(60, 8, 40)
-    assert time_effects.SPARSE * 8 < 40
+    assert pooled.SPARSE * 8 < 40
     fit = hq.quantiles("y ~ x | period", data, **KEYS, draws=0)
     units, periods = (pd.get_dummies(data[name], dtype=float) for name in ("unit", "period"))
     design = np.hstack([units.mul(data["x"], axis=0), units, periods])
@@ -120,14 +121,14 @@ def test_a_long_calendar_gives_the_time_effects_of_all_the_dummies():
 
 def test_one_long_unit_does_not_size_the_tiles_of_the_others(monkeypatch):
     data = pd.concat([frame(300, 40, 400), frame(1, 400, 400).assign(unit=-1)])
-    largest, products = [], time_effects._products
+    largest, products = [], pooled.Columns.products
 
     def measured(*arguments):
         found = products(*arguments)
         largest.append(found.values.size if isinstance(found, Entries) else 0)
         return found
 
-    monkeypatch.setattr(time_effects, "_products", measured)
+    monkeypatch.setattr(pooled.Columns, "products", measured)
     fits_of(hq.Panel.from_frame("y ~ x | period", data, **KEYS))
     assert HOST_CELLS / 2 < max(largest) <= HOST_CELLS
 
@@ -139,15 +140,20 @@ def test_sparse_sums_on_a_long_calendar_are_the_dense_ones(monkeypatch):
     def sums():
         own = fits_of(panel)
         scores = noise.PeriodScores(own.rows, 1, 1, 1.0).summed(bins, sizes)
-        return scores, own.time_effects.root, own.time_effects.by_period
+        return (
+            scores,
+            own.time_effects.root,
+            own.time_effects.under_common_shocks(1 / own.std_errors).from_shocks,
+        )
 
-    monkeypatch.setattr(time_effects, "SPARSE", 100)
+    monkeypatch.setattr(pooled, "SPARSE", 100)
     scores, *dense = sums()
-    monkeypatch.setattr(time_effects, "SPARSE", 1)
+    monkeypatch.setattr(pooled, "SPARSE", 1)
     monkeypatch.setattr(noise, "MOST_DENSE", 0)
     sparse_scores, *sparse = sums()
     assert_allclose(sparse_scores.toarray(), scores, atol=1e-12)
-    assert_allclose(sparse, dense, atol=1e-7)
+    for found, expected in zip(sparse, dense, strict=True):
+        assert_allclose(found, expected, atol=1e-7)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,113 @@
+"""Each unit's two-stage least squares, and the strength of its instruments.
+
+With exogenous regressors w, endogenous ones x and instruments z, let x̂ be the projection of x on
+w and z, and X̂ = [w, x̂] = QR. Then
+
+    b = R⁻¹ Q′ y,        e = y - [w, x] b,        b - β = R⁻¹ Q′ (the errors).
+
+So the standard errors are those of least squares on X̂ with these residuals, and a draw moves b as
+it would if X̂ were fixed, which is right to first order.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxhq.data.contents import PanelData
+from jaxhq.first_step.linear import LeastSquares, Solution
+from jaxhq.kernels.arrays import may_hold, namespace
+from jaxhq.kernels.least_squares import Factors, gram_schmidt, norm, project, unless_perfect
+
+ROUNDING = 1e-12  # of the length of an endogenous term
+
+
+class Strength(NamedTuple):
+    """(n, P) each, for P endogenous terms."""
+
+    f: np.ndarray  # the robust (HC1) Wald statistic of the instruments, over their number
+    # The same for the part of a term's x̂ that no other term's x̂ has. With one term it is `f`.
+    conditional: np.ndarray
+
+
+@dataclass(frozen=True)
+class TwoStage(LeastSquares):
+    endogenous: int = 0  # the regressors end with these, and then the instruments
+    instruments: int = 0
+    first_order = True
+
+    def suits(self, panel: PanelData) -> bool:
+        return panel.instruments > 0
+
+    def for_model(self, panel: PanelData) -> Self:
+        return replace(self, endogenous=panel.endogenous, instruments=panel.instruments)
+
+    def least_rows(self, panel: PanelData) -> int:
+        """With no more rows than the first stage has columns, x̂ would be x itself."""
+        return len(panel.terms) - self.endogenous + 1
+
+    def collinear(self, panel: PanelData) -> list[str]:
+        exogenous, names = super().collinear(panel)[: -self.endogenous], panel.own_terms
+        cause = "{!r} is constant, or its instruments are, or they do not predict it at all"
+        return exogenous + [cause.format(name) for name in names[-self.endogenous :]]
+
+    def factor(self, x: np.ndarray) -> Factors:
+        """A unit whose instruments fail gets the factors of x itself, for the pooled terms."""
+        xp, (exogenous, endogenous, basis) = namespace(x), self._first_stage(x)
+        fitted = basis.mT @ (basis @ endogenous)
+        # Where x is orthogonal to all the instruments, x̂ is nothing but rounding.
+        fitted *= (norm(fitted.mT) > ROUNDING * norm(endogenous.mT))[:, None]
+        found = gram_schmidt(xp.concatenate([exogenous, fitted], axis=2))
+        if not may_hold(found.fault >= 0):
+            return found
+        plain = gram_schmidt(x[..., : -self.instruments])
+        failed = (norm(found.basis) > 0).sum(1) < (norm(plain.basis) > 0).sum(1)
+
+        def where_failed(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+            return xp.where(failed.reshape(-1, *[1] * (own.ndim - 1)), own, other)
+
+        return jax.tree.map(where_failed, plain, found)._replace(fault=found.fault)
+
+    def solve(self, factors: Factors, y: np.ndarray, x: np.ndarray) -> Solution:
+        coefficients, residuals = project(factors, y)
+        own = coefficients[:, -self.endogenous :, None]
+        residuals = residuals - (self._unexplained(factors, x) @ own)[..., 0]
+        return Solution(
+            coefficients, factors.inverse, unless_perfect(residuals, coefficients, factors)
+        )
+
+    def dual(self, factors: Factors, x: np.ndarray) -> np.ndarray:
+        unexplained = self._unexplained(factors, x) @ factors.inverse[:, -self.endogenous :]
+        return factors.basis + unexplained.mT
+
+    def strength(self, inverse: np.ndarray, x: np.ndarray, lengths: np.ndarray) -> Strength:
+        """With U the instruments' orthonormal part beside w, π = U′x and v = x - x̂,
+
+        F = π′ (T / (T - L) U′ diag(v²) U)⁻¹ π / q,      for q instruments and L columns in all.
+        """
+        xp, (exogenous, endogenous, basis) = namespace(x), self._first_stage(x)
+        start, loadings = exogenous.shape[2], basis @ endogenous
+        own, errors = basis[:, start:], endogenous - basis.mT @ loadings
+        count = (norm(own) > 0).sum(1)  # a collinear instrument does not count
+        statistics = []
+        for term in range(self.endogenous):
+            root = gram_schmidt((own * errors[:, None, :, term]).mT).inverse
+            wald = norm((root.mT @ loadings[:, start:, term, None])[..., 0]) ** 2
+            exact = norm(errors[..., term]) <= ROUNDING * norm(endogenous[..., term])
+            statistics.append(xp.where(exact, np.inf, wald))
+        f = xp.stack(statistics, axis=1) * ((lengths - start - count) / lengths / count)[:, None]
+        sizes = norm(inverse[:, start : start + self.endogenous]) * norm(loadings[:, start:].mT)
+        return Strength(f, f / sizes**2 * (count / (count - self.endogenous + 1))[:, None])
+
+    def _first_stage(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """w (n, T, K - P), the endogenous terms (n, T, P), and Q′ (n, L, T) of [w, z]."""
+        end = x.shape[2] - self.instruments
+        exogenous, endogenous = x[..., : end - self.endogenous], x[..., end - self.endogenous : end]
+        all_instruments = namespace(x).concatenate([exogenous, x[..., end:]], axis=2)
+        return exogenous, endogenous, gram_schmidt(all_instruments).basis
+
+    def _unexplained(self, factors: Factors, x: np.ndarray) -> np.ndarray:
+        """(n, T, P) x - x̂."""
+        own = x[..., -self.instruments - self.endogenous : -self.instruments]
+        return own - factors.basis.mT @ (factors.basis @ own)
