@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from jaxhq.advice import argument, spell
 from jaxhq.api.arguments import (
     DECILES,
     Numbers,
@@ -23,7 +24,7 @@ from jaxhq.data.grouping import By
 from jaxhq.data.panel import Estimates, Panel
 from jaxhq.data.unit_columns import ByUnit
 from jaxhq.engine.compute import Compute
-from jaxhq.errors import check_choice
+from jaxhq.errors import InputError, check_choice
 from jaxhq.first_step.fits import FirstStepLike
 from jaxhq.kernels import order
 from jaxhq.results.result import Result
@@ -146,11 +147,19 @@ def quantiles(
 
 def _curves(levels: np.ndarray, method: str, job: Job) -> Curves:
     units = len(job.fits.units)
+    checks = [shape.units_beyond_tau(units, levels), shape.gaps_or_bunching(job, levels)]
+    if job.weighting is not None and job.weighting.weighted:
+        if method != "inverted_cdf":
+            raise InputError(
+                f"{argument('method', given=method)} interpolates between units that count alike. "
+                f"With {argument('unit_weights')}, use {spell({'method': 'inverted_cdf'})}."
+            )
+        checks = shape.at_weighted_quantiles(job, job.weighting, levels)
     return Curves(
         method="quantiles",
         title="Quantiles of unit coefficients",
         axis="tau",
         points=levels,
         statistic=QuantileCurve.among(units, levels, method),
-        checks=[shape.units_beyond_tau(units, levels), shape.gaps_or_bunching(job, levels)],
+        checks=checks,
     )

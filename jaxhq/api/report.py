@@ -11,7 +11,7 @@ import pandas as pd
 import jaxhq
 from jaxhq.advice import Check
 from jaxhq.bootstrap.job import Job
-from jaxhq.checks import bias, correlation, first_step, replication, shape
+from jaxhq.checks import bias, correlation, first_step, replication, shape, weighting
 from jaxhq.checks.yardstick import Places, StdErrors
 from jaxhq.corrections.correction import (
     Corrected,
@@ -23,6 +23,7 @@ from jaxhq.data.contents import EstimatesData, PanelData
 from jaxhq.data.grouping import Grouping
 from jaxhq.engine.run import Engine
 from jaxhq.errors import InferenceWarning, warn
+from jaxhq.kernels.normal import student_factor
 from jaxhq.results.findings import Findings, stack
 from jaxhq.results.result import Result
 from jaxhq.statistics.statistic import Curve, Statistic
@@ -42,8 +43,12 @@ class Curves:
     checks: Sequence[Check]  # the estimator's own
     needs_signal: bool = True  # whether the results mean little where the units hardly differ
     resolution: float = 0.0  # the checks take no standard error as smaller than this
-    shown: np.ndarray | bool = True  # (M,) the terms that were asked for
+    shown: np.ndarray | bool = True  # (M,) the terms that were asked for, or (M, Q) the results
     default_grid: bool = False  # whose tails, in a CDF, are then left out of the checks
+
+    def asked(self, shape: tuple[int, ...]) -> np.ndarray:
+        """`shown`, in the `shape` (M, Q) of the results."""
+        return np.broadcast_to(np.atleast_2d(np.transpose(self.shown)).T, shape)
 
     def central(self, estimate: np.ndarray) -> np.ndarray:
         """(M, Q) False for tails that only a default grid reaches."""
@@ -83,7 +88,7 @@ def _findings(correction: Correction, job: Job, corrected: Corrected, curves: Cu
     points = np.broadcast_to(curves.points, corrected.estimate.shape)
     # Terms with fewer points than others repeat their last, and those cells are dropped here.
     used = np.append(np.ones((len(points), 1), bool), points[:, 1:] != points[:, :-1], axis=1)
-    used &= np.reshape(curves.shown, (-1, 1))
+    used &= curves.asked(used.shape)
     terms = np.array(fits.terms, object)[np.nonzero(used)[0]]
     keys = pd.DataFrame(
         {
@@ -100,6 +105,7 @@ def _findings(correction: Correction, job: Job, corrected: Corrected, curves: Cu
         return cells.reshape(*arrays[designs[0]].shape[:-2], len(keys))
 
     scheme = job.scheme.notes() if correction.draws_periods else job.scheme.allowances()
+    scheme += weighting.notes(job, draws_periods=correction.draws_periods)
     found = Findings(
         method=curves.method,
         title=f"{curves.title}: {fits.subject}",
@@ -113,6 +119,11 @@ def _findings(correction: Correction, job: Job, corrected: Corrected, curves: Cu
         interval=corrected.interval,
         freedom=by_row(corrected.freedom) if corrected.freedom else None,
     )
+    if job.weighting is not None and found.std_error is not None and found.freedom is not None:
+        # These standard errors are compared with other packages', so they leave Student's factor
+        # to the intervals.
+        found = replace(found, std_error=found.std_error / student_factor(found.freedom))
+        found.diagnostics["student"] = True
     # The papers' own intervals for a variance stay as they define them, unless the data chose them.
     if curves.axis == "moment" and (corrected.freedom or "correction" in job.chosen):
         found.diagnostics["variance_at_least_zero"] = True
@@ -138,7 +149,7 @@ def _checks(correction: Correction, job: Job, corrected: Corrected, curves: Curv
         design: corrected.replicates[design][:250].std(0, ddof=1) for design in job.designs
     }
     errors = {design: sd.clip(curves.resolution) for design, sd in sds.items()}
-    shown = np.broadcast_to(np.reshape(curves.shown, (-1, 1)), corrected.estimate.shape)
+    shown = curves.asked(corrected.estimate.shape)
     # Deconvolution has its own check of whether the signal is enough.
     needs_signal = curves.needs_signal and corrected.resolution is None
     centre = _centre_checks(correction, job, corrected, curves.statistic, errors, shown)
@@ -156,6 +167,7 @@ def _checks(correction: Correction, job: Job, corrected: Corrected, curves: Curv
         *centre,
         *_dependence_checks(correction, job, corrected, curves, errors, shown),
         *curves.checks,
+        *weighting.too_few(job),
         *_shape_checks(job, corrected, curves, errors, shown),
         *correlation.singular(job),
         *(correlation.short_for_blocks(job) if correction.draws_periods else ()),

@@ -12,7 +12,7 @@ from jaxhq.api.preparation import Call, prepare
 from jaxhq.api.report import facts, report
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import ResamplingLike
-from jaxhq.checks import correlation, each_unit, first_step, replication, shape
+from jaxhq.checks import correlation, each_unit, first_step, replication, shape, weighting
 from jaxhq.corrections.correction import Correction
 from jaxhq.corrections.deconvolution import each_term, fuller_scheme, noise_notes, unit_noise
 from jaxhq.data.columns import Columns, TableLike
@@ -118,6 +118,11 @@ def shrink(
     names, labels = pd.Index(fits.terms, name="term"), fits.units.to_flat_index()
     places = np.tile(np.arange(len(labels)), len(names))
     notes = [*job.reasons, *job.scheme.allowances(), *noise_notes(job)]
+    if job.weighting is not None:
+        notes.append(
+            "The error in the prior is clustered. Each unit is shrunk towards all the others, and "
+            "not towards its own cluster."
+        )
     if job.engine.checkpoint:
         notes.append("Shrinking refits nothing, so it writes no checkpoint.")
     found = Findings(
@@ -143,7 +148,7 @@ def _shrink_terms(job: Job, *, common: bool, serial: bool) -> list[_Term]:
     terms = []
     for place in each_term(job):
         noise = unit_noise(job, place, common=common, serial=serial)
-        fitted = fit_distribution(job.fits.values[place], noise)
+        fitted = fit_distribution(job.fits.values[place], noise, job.weighting)
         terms.append(_Term(noise, fitted.unit_posteriors(), fitted.converged))
     return terms
 
@@ -167,6 +172,7 @@ def _checks(correction: Correction, job: Job, shrunk: list[_Term]) -> list[Check
         replication.check(job, removed, corrected=True, remedy=remedy),
         *first_step.checks(job),
         *_dependence_left_out(job, shrunk),
+        *weighting.too_few(job),
         *each_unit.discoveries_under_shocks(job),
         *each_unit.biased_units(job, removed=True),
         *correlation.with_regressors(job),

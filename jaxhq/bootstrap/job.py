@@ -7,13 +7,17 @@ from functools import cached_property
 import numpy as np
 from jax.tree_util import register_dataclass
 
+from jaxhq import tuning
+from jaxhq.advice import argument
 from jaxhq.bootstrap.resampling import Scheme, shown_scheme
 from jaxhq.dependence.measure import Dependence
 from jaxhq.engine.run import Engine
 from jaxhq.engine.task import Batch, BatchStep, Output, Refitting, Task
+from jaxhq.errors import InputError
 from jaxhq.first_step.fits import Tables, UnitFits
 from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.kernels.units import UnitBucket
+from jaxhq.kernels.weighting import Weighting, weighted_quantiles
 from jaxhq.statistics.statistic import SignalShare, signal_share
 
 ERROR_DRAWS = 256  # for the standard errors of a first step that has no formula for them
@@ -60,7 +64,28 @@ class Job:
     @cached_property
     def refitting(self) -> Refitting | None:
         """How to redo the first step in each draw, if there are raw data."""
-        return _refitting(self.fits, self.scheme) if self.fits.raw_data else None
+        scheme = self.scheme
+        if self.fits.clusters is not None:  # whose units must share their drawn periods
+            scheme = scheme._replace(common=True)
+        return _refitting(self.fits, scheme) if self.fits.raw_data else None
+
+    @cached_property
+    def weighting(self) -> Weighting | None:
+        """The units' weights and clusters, if they have either."""
+        found = Weighting.of(self.fits.unit_weights, self.fits.clusters)
+        if found is not None and len(found.codes) < 2:
+            raise InputError(
+                "All the units lie in one cluster, and errors can be measured only across two or "
+                f"more. Give smaller ones as {argument('cluster', '`{}`')}, or leave it out."
+            )
+        return found
+
+    @property
+    def effective_units(self) -> float:
+        """N, or with weights Kish's count."""
+        weighting = self.weighting
+        weighted = weighting is not None and weighting.weighted
+        return weighting.effective_units if weighting and weighted else len(self.fits.units)
 
 
 def assemble(
@@ -94,7 +119,25 @@ def measure_signal(fits: UnitFits, dependence: Dependence, scheme: Scheme) -> Si
     factors = dependence.noise_factors(fits, in_blocks=scheme.block_length > 1)
     terms = zip(fits.values, fits.std_errors, factors, strict=True)
     found = [fits.passes.call("checks", signal_share, *term) for term in terms]
-    return SignalShare(*np.array(found).T[..., None])
+    signal = SignalShare(*np.array(found).T[..., None])
+    if fits.unit_weights is None or not np.ptp(fits.unit_weights):
+        return signal
+    return _weighted_signal(signal, fits, fits.unit_weights)
+
+
+def _weighted_signal(signal: SignalShare, fits: UnitFits, weights: np.ndarray) -> SignalShare:
+    """With the weighted units' median and noise, since heavy units are often the precise ones.
+
+    The coefficients' own variance stays that of all units, which a few heavy ones cannot tell.
+    """
+    median = weighted_quantiles(fits.values[None], weights[None], np.array([0.5]))[0]
+    limit = tuning.WILD * np.maximum(signal.sd, np.median(fits.std_errors, 1, keepdims=True))
+    tame = weights * (fits.std_errors <= limit)
+    squares = np.average(np.minimum(fits.std_errors, limit) ** 2, 1, tame, keepdims=True)
+    noise = signal.noise * squares / signal.mean_squared_error.clip(1e-300)
+    true = signal.share * signal.sd**2
+    share = 1 - noise / np.where(noise > 0, true + noise, 1)
+    return SignalShare(np.asarray(median), np.sqrt(true + noise), squares, noise, share)
 
 
 def _refitting(fits: UnitFits, scheme: Scheme) -> Refitting:

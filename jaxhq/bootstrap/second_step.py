@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 from jax.tree_util import register_dataclass
 
 from jaxhq.bootstrap.job import Job
+from jaxhq.bootstrap.weighted import WeightedStep, weighted_replicates
 from jaxhq.engine.task import Batch, BatchStep, Output, Step, Task
 from jaxhq.kernels.arrays import AnyArray
 from jaxhq.kernels.order import take_units
@@ -26,7 +27,11 @@ class SecondStep(Protocol):
 def evaluate(job: Job, step: SecondStep, variances: np.ndarray | None = None) -> np.ndarray:
     """The step's results (M, Q) on the sample itself; with halves (3 M, Q)."""
     with job.engine.settings():
-        rows = step(job.fits.with_halves()[None], None if variances is None else variances[None])
+        values = job.fits.with_halves()[None]
+        if job.weighting is not None and job.weighting.weighted:
+            rows = cast(WeightedStep, step).weighted(values, job.weighting.shares[None])
+        else:
+            rows = step(values, None if variances is None else variances[None])
     return np.asarray(rows[0])
 
 
@@ -44,7 +49,11 @@ def bootstrap(
     draws periods too only where they are dependent. Whatever draws periods is centred on its mean.
     `variances` (M, N) travel with their units. Where the fits have halves, `combine` takes the
     results (B, 3 M, Q) to (B, M, Q).
+
+    Where units have weights or clusters, the step must be a `WeightedStep` too.
     """
+    if job.weighting is not None:
+        return weighted_replicates(job, cast(WeightedStep, step), estimate, combine)
     fits, dependent = job.fits, job.scheme.dependent
     refitted = [design for design in job.designs if design == "deterministic" or dependent]
     steps: list[Step] = []

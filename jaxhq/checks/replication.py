@@ -146,7 +146,7 @@ def _contradicts(job: Job, found: Replication, factor: float, *, both_ways: bool
     # coefficients' own part drops out.
     own = max(found.lasting, 0) if "deterministic" in job.designs else 0
     error = np.sqrt(max(found.total - own, 0)) * np.sqrt(
-        2 * (found.total + own) / len(job.fits.units)
+        2 * (found.total + own) / job.effective_units
     )
     material = abs(found.measured - factor) * found.noise > BIAS * error
     return bool((abs(z) if both_ways else z) > tuning.SIGNIFICANT and material)

@@ -12,6 +12,7 @@ from jaxhq.advice import Check, Remedy, argument, either, spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.checks.replication import nothing_lasts
 from jaxhq.checks.yardstick import Places, StdErrors, longer_series, luck_test, named
+from jaxhq.kernels.weighting import Weighting, weighted_quantiles
 from jaxhq.statistics.mean_and_variance import VARIANCE
 
 
@@ -31,14 +32,37 @@ def units_beyond_tau(units: int, levels: np.ndarray) -> Check:
     return units_beyond(units * min(levels[0], 1 - levels[-1]), "tau")
 
 
-def gaps_or_bunching(job: Job, levels: np.ndarray) -> Check:
-    """The theory needs a density at each quantile that is neither nil nor unbounded."""
+def at_weighted_quantiles(job: Job, weighting: Weighting, levels: np.ndarray) -> list[Check]:
+    """The checks above and below, at the ranks that the weights give to each term's quantiles.
+
+    Where one unit's weight spans a level and the whole tail beyond it, no units lie beyond.
+    """
+    units, ordered = len(job.fits.units), job.fits.ordered
+    points = np.asarray(weighted_quantiles(job.fits.values[None], weighting.shares[None], levels))
+    below, upto = (
+        np.array([own.searchsorted(at, side) for own, at in zip(ordered, points[0], strict=True)])
+        for side in ("left", "right")
+    )
+    beyond = min(upto.min(), units - below.max()) - 0.5  # the unit at the quantile counts half
+    return [units_beyond(beyond, "tau"), gaps_or_bunching(job, levels, (upto - 0.5) / units)]
+
+
+def gaps_or_bunching(job: Job, levels: np.ndarray, by_count: np.ndarray | None = None) -> Check:
+    """The theory needs a density at each quantile that is neither nil nor unbounded.
+
+    With weights, `by_count` (M, Q) is the share of the units that lie below each quantile.
+    """
     name = "gaps_or_bunching"
     if len(job.fits.units) < 25:
         return Check(name, False, "Too few units to look for gaps or bunching.")
-    levels = levels[np.unique(np.linspace(0, len(levels) - 1, 100).astype(int))]
-    parts = []
-    for verb, found in zip(("have a gap", "bunch"), _irregular(job, levels), strict=True):
+    some = np.unique(np.linspace(0, len(levels) - 1, 100).astype(int))
+    levels, parts = levels[some], []
+    if by_count is None:
+        irregular = np.array(_irregular(job, levels))
+    else:
+        each = [np.array(_irregular(job, own[some]))[:, k] for k, own in enumerate(by_count)]
+        irregular = np.stack(each, axis=1)
+    for verb, found in zip(("have a gap", "bunch"), irregular, strict=True):
         if len(places := np.argwhere(found)):
             term, level = places[0]
             part = f"{verb} near tau={levels[level]:g} for {job.fits.terms[term]!r}"

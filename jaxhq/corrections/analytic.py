@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jax.tree_util import register_dataclass
 
-from jaxhq.advice import spell
+from jaxhq.advice import argument, spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import check_plug_in
 from jaxhq.bootstrap.second_step import SecondStep, bootstrap, evaluate
@@ -57,6 +57,11 @@ class Analytic(Correction):
         return request.stochastic_only("The analytic correction", better)
 
     def correct(self, job: Job, statistic: Statistic) -> Corrected:
+        if job.weighting is not None:
+            raise InputError(
+                f"The analytic correction takes neither {argument('cluster')} nor "
+                f"{argument('unit_weights')}. Use {spell(DECONVOLUTION)}."
+            )
         variances = _variances(job)
         if isinstance(statistic, QuantileCurve):
             corrected = _quantiles(job, statistic, variances)

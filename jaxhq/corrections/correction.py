@@ -12,6 +12,7 @@ import numpy as np
 from jaxhq.advice import Check, Remedy, either, spell, with_draws
 from jaxhq.bootstrap.job import Job, shared_shifts, with_shared_error
 from jaxhq.bootstrap.resampling import Resampling, check_plug_in
+from jaxhq.bootstrap.weighted import weighted_moves
 from jaxhq.checks.bias import LEFT, Bias, only_longer_series
 from jaxhq.checks.correlation import Alternative
 from jaxhq.checks.shape import Resolution
@@ -100,12 +101,15 @@ class Correction(ABC):
         """Add the error in any time effects, as it moves the plain statistic."""
         if (effects := job.fits.time_effects) is None:
             return corrected
-        moves = np.stack(
-            [
-                statistic.moves(term, values, job.signal, partial(effects.moves, term))
-                for term, values in enumerate(job.fits.values)
-            ]
-        )
+        if job.weighting is not None and job.weighting.weighted:
+            moves = weighted_moves(job, statistic, corrected.estimate.shape[1])
+        else:
+            moves = np.stack(
+                [
+                    statistic.moves(term, values, job.signal, partial(effects.moves, term))
+                    for term, values in enumerate(job.fits.values)
+                ]
+            )
         shifts = shared_shifts(job.engine, moves, job.draws)
         errors = corrected.std_errors.items()
         return replace(

@@ -117,7 +117,7 @@ class Deconvolution(Correction):
 def _deconvolve(job: Job, statistic: Statistic, term: int) -> _Term:
     values = job.fits.values[term]
     noise = unit_noise(job, term, common=job.scheme.common, serial=job.scheme.serial)
-    fitted = fit_distribution(values, noise)
+    fitted = fit_distribution(values, noise, job.weighting)
     answer = statistic.deconvolved(fitted, term)
     low, high = np.quantile(job.fits.ordered[term], [0.01, 0.99])
     margin = 0.1 * (high - low) or 1.0
@@ -173,9 +173,8 @@ def _with_dependence(job: Job, statistic: Statistic) -> correlation.Alternative 
     common, serial = fuller.common, fuller.serial
     answers = []
     for term in each_term(job):
-        fitted = fit_distribution(
-            job.fits.values[term], unit_noise(job, term, common=common, serial=serial)
-        )
+        noise = unit_noise(job, term, common=common, serial=serial)
+        fitted = fit_distribution(job.fits.values[term], noise, job.weighting)
         answers.append(statistic.deconvolved(fitted, term))
     estimate = np.stack([answer.estimate for answer in answers])
     return correlation.Alternative(estimate, _std_errors(job, answers), common, serial)
@@ -208,10 +207,10 @@ def unit_noise(job: Job, term: int, *, common: bool, serial: bool) -> UnitNoise:
         np.hypot(job.dependence.bias.error[term], tuning.CORRECTION_ERROR * bias) if bias else 0.0
     )
 
-    def moves(bins: np.ndarray) -> np.ndarray:
-        parts = [np.bincount(bins, bias_error * shares)[:, None]]
+    def moves(bins: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
+        parts = [np.bincount(bins, bias_error * shares * weights)[:, None]]
         if fits.time_effects is not None:
-            parts.append(fits.time_effects.moves(term, bins))
+            parts.append(fits.time_effects.moves(term, bins, weights))
         return np.hstack(parts)
 
     return replace(noise, bias=bias * shares, moves=moves if bias or fits.time_effects else None)
@@ -252,6 +251,8 @@ def forecasts(job: Job) -> Iterator[Forecast]:
         serial = job.scheme.serial or job.dependence.serial
         measured = unit_noise(job, term, common=common, serial=serial)
         forecast = Forecast.fitted(values, measured)
+        if job.fits.unit_weights is not None:
+            forecast = replace(forecast, unit_weights=job.fits.unit_weights)
         yield replace(forecast, serial_error=measured.log_error) if serial else forecast
 
 

@@ -16,6 +16,7 @@ from jaxhq.advice import Check, either, spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import check_plug_in
 from jaxhq.bootstrap.second_step import bootstrap, evaluate
+from jaxhq.bootstrap.weighted import WeightedErrors, weighted_errors
 from jaxhq.checks.yardstick import named
 from jaxhq.corrections.correction import (
     DECONVOLUTION,
@@ -54,8 +55,10 @@ class Jackknife(Correction):
     def correct(self, job: Job, statistic: Statistic) -> Corrected:
         combine = partial(_combine, job.fits)
         estimate = combine(evaluate(job, statistic))
-        replicates, std_errors = {}, {}
-        if job.draws:
+        replicates, std_errors, freedom = WeightedErrors({}, {}, {})
+        if job.weighting is not None:
+            replicates, std_errors, freedom = weighted_errors(job, statistic, estimate, combine)
+        elif job.draws:
             replicates = bootstrap(job, statistic, estimate, combine=combine)
         else:
             influence = statistic.influence(job.fits.with_halves())
@@ -72,6 +75,7 @@ class Jackknife(Correction):
             bias=bias._replace(causes=_short_halves(job, ratios)),
             replicates=replicates,
             std_errors=std_errors,
+            freedom=freedom,
             notes=[note],
             facts={"noise_of_halves": ratios},
         )
@@ -106,7 +110,8 @@ def _bias(job: Job, statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
             true, *noisy = (statistic.of_known(cdf, term) for cdf in cdfs)
             error, uncorrected = _combine(job.fits, np.stack(noisy))[0] - true, noisy[0] - true
         else:  # noise leaves the mean alone, and adds its own mean to the variance
-            added = np.stack([variances, *(ratios * variances)]).mean(1, keepdims=True)
+            added = np.stack([variances, *(ratios * variances)]) * forecast.unit_weights
+            added = added.mean(1, keepdims=True)
             error, uncorrected = np.append(0, _combine(job.fits, added)), np.append(0, added[0])
         # Under correlation over time, the halves' gap leaves the whole's own noise in doubt.
         left.append(np.hypot(error, forecast.serial_error * uncorrected))

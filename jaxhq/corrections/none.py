@@ -7,6 +7,7 @@ import numpy as np
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.second_step import bootstrap, evaluate
 from jaxhq.bootstrap.sqb_cdqb import bootstrap_quantiles
+from jaxhq.bootstrap.weighted import weighted_errors
 from jaxhq.corrections.correction import (
     Corrected,
     Correction,
@@ -25,6 +26,11 @@ class NoCorrection(Correction):
         estimate = evaluate(job, statistic)
         from_noise = statistic.bias_from_noise(estimate, job.signal)
         bias = bias_with(any_remedy(job), from_noise, "Bias from noise")
+        if job.weighting is not None:
+            drawn, errors, freedom = weighted_errors(job, statistic, estimate)
+            return Corrected(
+                estimate=estimate, bias=bias, replicates=drawn, std_errors=errors, freedom=freedom
+            )
         if job.draws:
             replicates = _replicates(job, statistic, estimate)
             return Corrected(estimate=estimate, bias=bias, replicates=replicates)

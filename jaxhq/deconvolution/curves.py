@@ -14,6 +14,26 @@ from jaxhq.kernels.normal import symmetric_root
 DESIGNS = ("stochastic", "deterministic")
 # Longer curves are computed at this many knots, and interpolated.
 MOST_KNOTS = 200
+CLUSTERS_AT_ONCE = 2**14
+
+
+class ClusterSums(NamedTuple):
+    """Each cluster's part (G, M) in the errors at M knots, which is `loadings` times `blocks`."""
+
+    codes: np.ndarray  # (G,)
+    clustered: bool  # False where each unit stands alone, and `codes` count within a group
+    loadings: "scipy.sparse.csr_array"  # (G, J)
+    blocks: np.ndarray  # (J, M)
+
+    def covariance(self, other: "ClusterSums") -> np.ndarray:
+        """The sum of the products of their parts, over the clusters that both have."""
+        _, own, theirs = np.intersect1d(self.codes, other.codes, True, return_indices=True)
+        total = np.zeros((self.blocks.shape[1], other.blocks.shape[1]))
+        for start in range(0, len(own), CLUSTERS_AT_ONCE):
+            some = slice(start, start + CLUSTERS_AT_ONCE)
+            left = self.loadings[own[some]] @ self.blocks
+            total += left.T @ (other.loadings[theirs[some]] @ other.blocks)
+        return total
 
 
 class Sources(NamedTuple):
@@ -22,6 +42,8 @@ class Sources(NamedTuple):
     bins: np.ndarray  # (N,) each unit's
     by_bin: np.ndarray  # (B, M) the centred influence psi of one unit of a bin
     by_period: np.ndarray  # (M, T) from each period's common shock; (M, 0) if none is allowed for
+    # By design, where units have weights or clusters. These then stand in for `by_bin`.
+    by_cluster: dict[str, ClusterSums] | None = None
 
 
 @dataclass(frozen=True)
@@ -125,7 +147,9 @@ def joint_deviations(
         blocks[place][place] = correlation
     for first, second in combinations(range(len(answers)), 2):
         one, other = answers[first], answers[second]
-        covariance = _by_units(one, other, design) if same_units else _by_periods(one, other)
+        covariance = (
+            _by_units(one, other, design) if same_units else _by_periods(one, other, design)
+        )
         between = covariance / np.outer(one.knot_errors(design), other.knot_errors(design))
         blocks[first][second], blocks[second][first] = between, between.T
     root = symmetric_root(np.block(blocks))
@@ -137,9 +161,13 @@ def joint_deviations(
     ]
 
 
-def _by_periods(one: Deconvolved, other: Deconvolved) -> np.ndarray:
-    """The covariance at the knots that common shocks give two groups of units."""
-    return one.sources.by_period @ other.sources.by_period.T
+def _by_periods(one: Deconvolved, other: Deconvolved, design: str) -> np.ndarray:
+    """The covariance at the knots that common shocks, and shared clusters, give groups of units."""
+    first, second = one.sources, other.sources
+    covariance = first.by_period @ second.by_period.T
+    if first.by_cluster and second.by_cluster and first.by_cluster[design].clustered:
+        covariance = covariance + first.by_cluster[design].covariance(second.by_cluster[design])
+    return covariance
 
 
 def _by_units(one: Deconvolved, other: Deconvolved, design: str) -> np.ndarray:
@@ -148,9 +176,12 @@ def _by_units(one: Deconvolved, other: Deconvolved, design: str) -> np.ndarray:
     In the stochastic design it is N / (N - 1) sum_i psi_i psi_i', with one psi from each group.
     """
     first, second = one.sources, other.sources
-    units = len(first.bins)
-    pairs = scipy.sparse.coo_array((np.ones(units), (first.bins, second.bins))).tocsr()
-    sampled = first.by_bin.T @ (pairs @ second.by_bin) * units / (units - 1)
+    if first.by_cluster and second.by_cluster:
+        sampled = first.by_cluster["stochastic"].covariance(second.by_cluster["stochastic"])
+    else:
+        units = len(first.bins)
+        pairs = scipy.sparse.coo_array((np.ones(units), (first.bins, second.bins))).tocsr()
+        sampled = first.by_bin.T @ (pairs @ second.by_bin) * units / (units - 1)
     if design == "stochastic":
         return sampled
     if sampled.shape[0] != sampled.shape[1]:  # points beyond all data have merged in one group

@@ -1,6 +1,7 @@
 """The fitted distribution of the true coefficients, and its quantiles, CDF and moments.
 
 Each is an average over units of posterior expectations, so without noise it is the sample's own.
+Where units have weights w_i, with a mean of one, each sum over units is weighted by them.
 """
 
 from bisect import bisect_left
@@ -25,9 +26,11 @@ from jaxhq.deconvolution.posterior import (
 from jaxhq.deconvolution.prior import RIDGE, Likelihood, Prior, fit_prior, prior_density
 from jaxhq.deconvolution.sample import FARTHEST, Sample, standardise
 from jaxhq.deconvolution.variance import AverageErrors, DeltaMethod
+from jaxhq.deconvolution.weighted import WeightedDeltaMethod, fitting_weights
 from jaxhq.errors import InputError
 from jaxhq.kernels.normal import ONE_SIDED, TWO_SIDED
 from jaxhq.kernels.order import hall_sheather
+from jaxhq.kernels.weighting import Weighting
 
 # With fewer units than this beyond a point, the distribution there is an extrapolation. The third
 # unit from an end counts as a half.
@@ -36,7 +39,9 @@ FEWEST_BEYOND = 2.4
 MARGIN = 0.025
 
 
-def fit_distribution(values: np.ndarray, noise: UnitNoise) -> "FittedDistribution":
+def fit_distribution(
+    values: np.ndarray, noise: UnitNoise, weighting: Weighting | None = None
+) -> "FittedDistribution":
     """Fit the distribution of the true coefficients behind the estimates `values` (N,)."""
     values = np.asarray(values, dtype=np.float64)
     if values.shape != noise.std_errors.shape:
@@ -51,7 +56,7 @@ def fit_distribution(values: np.ndarray, noise: UnitNoise) -> "FittedDistributio
             "Deconvolution requires finite estimates and standard errors. "
             "Drop the units that have none, or rescale the data."
         )
-    return FittedDistribution(values, noise)
+    return FittedDistribution(values, noise, weighting)
 
 
 class FittedDistribution:
@@ -67,15 +72,32 @@ class FittedDistribution:
         Row `bins[i]` is that of unit i's `(coefficient - normal.centre) / normal.scale`.
     """
 
-    def __init__(self, values: np.ndarray, noise: UnitNoise) -> None:
+    def __init__(
+        self, values: np.ndarray, noise: UnitNoise, weighting: Weighting | None = None
+    ) -> None:
         data = standardise(values, noise)
+        # The bins' sums (B,) of the units' weights, and of their squares.
+        self._masses = self._squares = data.sample.counts
+        self._weighted, self._effective = False, float(len(values))
+        if weighting is not None and weighting.weighted:
+            weights = len(values) * weighting.shares
+            self._masses, self._squares, counts = (
+                np.bincount(data.bins, each)
+                for each in (weights, weights**2, fitting_weights(weighting))
+            )
+            self._weighted, self._effective = True, weighting.effective_units
+            data = data._replace(sample=data.sample._replace(counts=counts))
         self._values, self._noise, self._data = values, noise, data
         self.units = len(values)
         self.normal, self.sample, self.bins = data.normal, data.sample, data.bins
         noise.passes.on_cpu.note("prior")
         prior, like = fit_prior(self.sample)
         self.prior, self.converged = prior, prior.converged
-        self.delta_method = DeltaMethod(data, noise, prior, like)
+        self.delta_method = (
+            DeltaMethod(data, noise, prior, like)
+            if weighting is None
+            else WeightedDeltaMethod(data, noise, prior, like, weighting)
+        )
 
         smooth = self.delta_method.posterior
         edged = with_edges(self.sample, like, prior, smooth)
@@ -109,8 +131,10 @@ class FittedDistribution:
             raise InputError("Quantile levels must be a list of numbers from 0 to 1.")
         # A product such as 100 x 0.07 lands a rounding above its whole number.
         ranks = np.ceil(self.units * levels * (1 - 1e-14)).clip(1, self.units)
-        targets, places = knots_for(ranks - 0.5)
-        curve = ExpectedCount(self.posterior, self.sample.counts)
+        # With weights no unit's step is typical, so the sum is to reach N tau itself.
+        wanted = (self.units * levels).clip(MARGIN, self.units - MARGIN)
+        targets, places = knots_for(wanted if self._weighted else ranks - 0.5)
+        curve = ExpectedCount(self.posterior, self._masses)
         points = curve.points_at(targets, tolerance=1e-3)
         errors = self._cdf_errors(points)
         below = targets / self.units
@@ -118,12 +142,12 @@ class FittedDistribution:
 
         def under(other: Posterior) -> np.ndarray:
             tolerance = 0.01 * self.units**0.5
-            return ExpectedCount(other, self.sample.counts).points_at(targets, tolerance)
+            return ExpectedCount(other, self._masses).points_at(targets, tolerance)
 
         scales = {}
         for design in DESIGNS:
             of_count = self.units * errors.std_errors(design)
-            scales[design] = self.units * curve.inverse_slopes(targets, of_count)
+            scales[design] = self.units * curve.inverse_slopes(targets, of_count, self._effective)
         found = self._with_alternatives(points, under, errors, scales, unresolved)
         return found.in_units(self.normal.centre, self.normal.scale).between_knots(places)
 
@@ -135,7 +159,7 @@ class FittedDistribution:
         knots, places = knots_for(self._standard(points))
 
         def under(posterior: Posterior) -> np.ndarray:
-            curve = ExpectedCount(posterior, self.sample.counts)
+            curve = ExpectedCount(posterior, self._masses)
             below = np.array([curve.count(knot) for knot in knots]) / self.units
             return np.maximum.accumulate(below.clip(0, 1))
 
@@ -152,27 +176,29 @@ class FittedDistribution:
 
             (sum_i E[(theta_i - m)^2 | y_i] - sum_i Var[theta_i | y_i] / N) / (N - 1).
 
-        Its second term is there because m misses the units' own mean.
+        Its second term is there because m misses the units' own mean. With weights, that term
+        has w_i^2, and the divisor is N - sum_i w_i^2 / N.
         """
-        counts, units = self.sample.counts, self.units
+        counts, squared, units = self._masses, self._squares, self.units
+        divisor = max(units - units / self._effective, 1e-16)
         mean = float(counts @ self.posterior.average(self.posterior.power(1, 0)) / units)
         # The posterior that the errors are built on, so that the two parts of a covariance agree.
         smooth = self.delta_method.posterior
-        powers = [counts @ smooth.average(smooth.power(order, mean)) for order in (2, 3, 4)]
+        powers = [squared @ smooth.average(smooth.power(order, mean)) for order in (2, 3, 4)]
         products = np.array([powers[:2], powers[1:]])
         errors = self.delta_method.of_averages(
             [partial(Posterior.power, order=order, centre=mean) for order in (1, 2)],
-            lambda p: products - p.T * counts @ p,
+            lambda p: products - p.T * squared @ p,
         )
 
         def under(posterior: Posterior) -> np.ndarray:
             gaps, squares = (posterior.average(posterior.power(order, mean)) for order in (1, 2))
-            missed = counts @ (squares - gaps**2) / units
-            variance = max(counts @ squares - missed, 0) / (units - 1)
+            missed = squared @ (squares - gaps**2) / units
+            variance = max(counts @ squares - missed, 0) / divisor
             return np.array([mean + counts @ gaps / units, variance])
 
         unresolved = dict.fromkeys(DESIGNS, np.array([False, self._shape_unknown()]))
-        scales = dict.fromkeys(DESIGNS, np.array([1, units / (units - 1)]))
+        scales = dict.fromkeys(DESIGNS, np.array([1, units / divisor]))
         found = self._with_alternatives(under(self.posterior), under, errors, scales, unresolved)
         return found.in_units(
             np.array([self.normal.centre, 0]), self.normal.scale ** np.array([1, 2])
@@ -182,7 +208,7 @@ class FittedDistribution:
         """(Q,) the prior's density at `points` (Q,), without outliers and point masses."""
         standard, prior = self._standard(np.asarray(points, dtype=np.float64)), self._averaged
         weights = prior.smooth + prior.edged_share * (prior.edged - prior.smooth)
-        on_grid = 1 - self.sample.counts @ self.posterior.probabilities[:, -1] / self.units
+        on_grid = 1 - self._masses @ self.posterior.probabilities[:, -1] / self.units
         density = prior_density(standard, weights, prior.link, self.sample)
         return max(on_grid, 0) * density / self.normal.scale
 
@@ -202,7 +228,7 @@ class FittedDistribution:
 
         def posterior_covariance(p: np.ndarray) -> np.ndarray:
             # For x <= z, the covariance of lying below x and below z is p(x) (1 - p(z)).
-            upper = np.triu(p.T * self.sample.counts @ (1 - p).clip(0))
+            upper = np.triu(p.T * self._squares @ (1 - p).clip(0))
             return upper + np.triu(upper, 1).T
 
         features = [partial(Posterior.below, point=point) for point in points]
@@ -295,17 +321,20 @@ class ExpectedCount:
             stalled, missed = not stalled and abs(count - target) > missed / 2, abs(count - target)
         return high
 
-    def inverse_slopes(self, targets: np.ndarray, std_errors: np.ndarray) -> np.ndarray:
+    def inverse_slopes(
+        self, targets: np.ndarray, std_errors: np.ndarray, effective: float
+    ) -> np.ndarray:
         """(M,) dx / d count, by a chord over the counts `targets` ± 1.96 `std_errors`.
 
         Ours: the chord is taken on the probit scale, where a normal CDF is a straight line.
+        There are so many `effective` units.
         """
         ndtr, ndtri, units = scipy.special.ndtr, scipy.special.ndtri, self.counts[-1]
         # The errors count units, so the square applies only below one. Then a single unit is
         # uncertain, and the chord must not reach to its neighbours.
         spans = TWO_SIDED * np.minimum(std_errors, std_errors**2).clip(0.005)
         # Nor does it reach past Hall and Sheather's bandwidth, where the last few units decide it.
-        spans = np.minimum(spans, units * hall_sheather(targets / units, round(units)))
+        spans = np.minimum(spans, units * hall_sheather(targets / units, round(effective)))
         probits = ndtri(targets / units)
         slopes = units * np.exp(-(probits**2) / 2) / np.sqrt(2 * np.pi)  # d count / d probit
         ends = units * ndtr([probits - spans / slopes, probits + spans / slopes])

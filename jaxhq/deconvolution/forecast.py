@@ -53,6 +53,7 @@ class Forecast:
     means: np.ndarray  # (J, K) m
     component_variances: np.ndarray  # (J, K) v
     passes: Passes
+    unit_weights: np.ndarray | float = 1.0  # (N,) with a mean of one
     serial_error: float = 0.0  # of the log of `noise`, where it rests on a correlation over time
 
     @classmethod
@@ -107,7 +108,7 @@ class Forecast:
         F(x)  =  mean_i sum_k g_k Phi((x - s m_jk) / sqrt(s^2 v_jk + c_i sigma_i^2)).
         """
         shares = np.zeros(len(POINTS))
-        for stratum, noise, units in self._classes(factors, 1.0):
+        for stratum, noise, units in self._classes(factors, self.unit_weights):
             variances = stretch**2 * self.component_variances[stratum] + noise
             z = (POINTS[:, None] - stretch * self.means[stratum]) / np.sqrt(variances)
             shares += scipy.special.ndtr(z) @ self.weights * units / len(self.noise)

@@ -18,6 +18,7 @@ import numpy as np
 import scipy
 
 from jaxhq import tuning
+from jaxhq.dependence.clusters import directions, listed_directions
 from jaxhq.dependence.serial import SerialErrors, SerialNoise, bartlett
 from jaxhq.engine.passes import Passes
 from jaxhq.errors import InputError
@@ -54,26 +55,15 @@ class PeriodScores:
             return rows.total(STAGE, _by_bin, [bins * self.calendar, sizes], term, shapes=[shape])[
                 0
             ]
-        values, places, periods = [], [], []
-        for own, found in zip(rows.layouts, rows.by_part(STAGE, _directions, term), strict=True):
-            unit, row = np.nonzero((own.places >= 0)[:, None] & (found != 0))
-            values.append(found[unit, row] * sizes[own.places[unit]])
-            places.append(bins[own.places[unit]])
-            periods.append(row if own.periods is None else own.periods[unit, row])
-        cells = np.concatenate(places), np.concatenate(periods)
-        return scipy.sparse.csr_array((np.concatenate(values), cells), shape)
-
-
-def _directions(rows: Influence, term: np.ndarray) -> np.ndarray:
-    """(n, T) the HC2 scores of the `term` (1,), scaled to a length of one."""
-    return unit_length(hc2_scores(rows, rows.weights[:, term])[0][:, 0])
+        values, units, periods = listed_directions(rows, self.term)
+        return scipy.sparse.csr_array((values * sizes[units], (bins[units], periods)), shape)
 
 
 def _by_bin(
     rows: Influence, starts: np.ndarray, sizes: np.ndarray, term: np.ndarray
 ) -> tuple[Entries]:
     cells = starts[:, None] + rows.places_in_calendar
-    return (Entries(cells, _directions(rows, term) * sizes[:, None]),)
+    return (Entries(cells, directions(rows, term) * sizes[:, None]),)
 
 
 @dataclass(frozen=True)
@@ -89,8 +79,9 @@ class UnitNoise:
     bias: np.ndarray | float = 0.0  # (N,) of each unit's estimate
     skewness: np.ndarray | None = None  # (N,) of each unit's error, as its own residuals show it
     # An error that all units share, of P standard normal parts. For bins (N,) this gives how far
-    # each part moves the sum of a bin's estimates: (B, P).
-    moves: Callable[[np.ndarray], np.ndarray] | None = None
+    # each part moves the sum of a bin's estimates: (B, P). It may be given weights (N,) too.
+    moves: Callable[..., np.ndarray] | None = None
+    source: tuple[UnitRows, int] | None = None  # the rows and the term, where it was measured
     passes: Passes = field(default_factory=Passes)  # where the work on all N units runs
 
     def p_values(self, gaps: np.ndarray) -> np.ndarray:
@@ -148,6 +139,7 @@ def measured_noise(
         log_bias=log_bias,
         lasts=serial is None or serial.lasts,
         skewness=found.skewness,
+        source=(rows, term),
         passes=rows.passes,
     )
 
@@ -176,7 +168,7 @@ def _measure(
         rows.freedom,
     )
     scores, hc2 = (own[:, 0] for own in hc2_scores(rows, weights))
-    directions, residual = unit_length(scores), rows.residual_variance
+    scaled, residual = unit_length(scores), rows.residual_variance
     variance_factor = expected_hc2 = xp.vecdot(weights, weights)[:, 0]  # each over s²
     # With A the weights of HC2 and M = I - QQ′, its degrees of freedom are tr(AM)² / tr(AMAM)
     # (Bell and McCaffrey, 2002).
@@ -197,9 +189,9 @@ def _measure(
         variance_factor=variance_factor,
         ratio=xp.vecdot(scores, scores) / (expected_hc2 * residual).clip(1e-300),
         ratio_variance=2 * excess.clip(0) / (freedom + 2),
-        autocorrelation=xp.vecdot(directions[:, 1:], directions[:, :-1]),
-        skewness=xp.einsum("nt,nt,nt->n", directions, directions, directions),
-        persistence=bartlett(directions, window) if window > 1 else xp.ones(1),
+        autocorrelation=xp.vecdot(scaled[:, 1:], scaled[:, :-1]),
+        skewness=xp.einsum("nt,nt,nt->n", scaled, scaled, scaled),
+        persistence=bartlett(scaled, window) if window > 1 else xp.ones(1),
     )
 
 

@@ -22,7 +22,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from jaxhq.deconvolution.curves import DESIGNS, Sources
 from jaxhq.deconvolution.noise import UnitNoise
@@ -37,6 +36,7 @@ from jaxhq.deconvolution.prior import (
 )
 from jaxhq.deconvolution.sample import Standardised
 from jaxhq.dependence.serial import bartlett
+from jaxhq.kernels.normal import student_factor
 
 # The step in the precision link for a numerical derivative.
 LINK_STEP = 1e-3
@@ -65,6 +65,7 @@ class DeltaMethod:
         sample, weights = data.sample, prior.weights
         self.data, self.noise = data, noise
         self.counts, self.units = sample.counts, float(sample.counts.sum())
+        self.shares = self.counts / self.units  # (B,) of the units that are averaged
         self.posterior = posterior(sample, like, weights)
         self.basis = centred_basis(weights)  # (K, P)
         self.prior_scores = unit_scores(sample, like, prior)  # (B, P + 2)
@@ -76,16 +77,9 @@ class DeltaMethod:
             posterior(sample, likelihood(sample, prior.link + LINK_STEP * axis), weights)
             for axis in np.eye(2)
         ]
-        self.moves = None if noise.moves is None else noise.moves(data.bins) / data.normal.scale
-        # The posterior and the scores at y + sigma and at y - sigma, if the noise was measured.
-        self.shifted: list[tuple[Posterior, np.ndarray]] = []
-        if noise.skewness is not None:  # which only measured noise has
-            for sign in (1, -1):
-                moved = sample._replace(values=sample.values + sign * np.sqrt(sample.variances))
-                there = likelihood(moved, prior.link)
-                self.shifted.append(
-                    (posterior(moved, there, weights), unit_scores(moved, there, prior))
-                )
+        self.moves = self._summed_moves()
+        # Only measured noise has a skewness.
+        self.shifted = [] if noise.skewness is None else self._shifted(prior)
 
     def of_averages(
         self, features: Sequence[Feature], posterior_covariance: Callable[[np.ndarray], np.ndarray]
@@ -113,14 +107,14 @@ class DeltaMethod:
             noise_model = self._noise_size(by_log_variance) + self._shared_errors(by_error)
             floor = self._lasting_bias(by_error, by_log_variance)
             if self.data.period_scores is not None:
-                by_period, shock_freedom = self._common_shocks(by_error)
-        shocks = by_period @ by_period.T
+                z = self._effect_of(self.data.period_scores, by_error)
+                by_period, shock_freedom = self._common_shocks(z, self.counts @ by_error**2)
 
         covariances, freedom = {}, {}
         for design in DESIGNS:
-            total = sampling[design] + noise_model + shocks
-            freedom[design] = _satterthwaite(np.diag(shocks), shock_freedom, np.diag(total), units)
-            covariances[design] = _with_floor(_as_student(total, freedom[design]), floor)
+            covariances[design], freedom[design] = as_reported(
+                sampling[design] + noise_model, units - 1, by_period, shock_freedom, floor
+            )
         return AverageErrors(covariances, freedom, Sources(self.data.bins, centred, by_period))
 
     def of_posterior_means(self) -> np.ndarray:
@@ -141,12 +135,33 @@ class DeltaMethod:
         by_log_variance *= 1 + weights @ sample.variances / weights.sum()
         shared = self.data.shared_variance + (self.noise.log_error * by_log_variance) ** 2
         if self.moves is not None:
-            shared += float(((self.moves.sum(0) / self.units) ** 2).sum())
-        return np.einsum("bp,bp->b", derivatives @ self.covariance, derivatives) + shared
+            shared += float((self._mean_move(self.moves) ** 2).sum())
+        covariance = self._parameter_covariance()
+        return np.einsum("bp,bp->b", derivatives @ covariance, derivatives) + shared
+
+    def _parameter_covariance(self) -> np.ndarray:
+        return self.covariance
+
+    def _summed_moves(self) -> np.ndarray | None:
+        """(B, P) how each part of an error that all units share moves a bin's sum."""
+        moves, data = self.noise.moves, self.data
+        return None if moves is None else moves(data.bins) / data.normal.scale
+
+    def _mean_move(self, moves: np.ndarray) -> np.ndarray:
+        return moves.sum(0) / self.units
+
+    def _shifted(self, prior: Prior) -> list[tuple[Posterior, np.ndarray]]:
+        """The posterior and the scores at y + sigma, and at y - sigma."""
+        sample, found = self.data.sample, []
+        for sign in (1, -1):
+            moved = sample._replace(values=sample.values + sign * np.sqrt(sample.variances))
+            there = likelihood(moved, prior.link)
+            found.append((posterior(moved, there, prior.weights), unit_scores(moved, there, prior)))
+        return found
 
     def _expectation_and_derivative(self, feature: Feature) -> tuple[np.ndarray, np.ndarray]:
         """p (B,) and D (P + 2,). In log g_k, p_i has the derivative P(k | y_i) (p_ik - p_i)."""
-        shares, probabilities = self.counts / self.units, self.posterior.probabilities
+        shares, probabilities = self.shares, self.posterior.probabilities
         given_component = feature(self.posterior)
         p = self.posterior.average(given_component)
         by_component = shares @ (probabilities * given_component) - (shares * p) @ probabilities
@@ -191,18 +206,17 @@ class DeltaMethod:
         by_skewness = (self.counts * self.data.sample.skewness) @ by_error / 2
         return np.copysign(by_skewness, by_log_variance) + self.noise.log_bias * by_log_variance
 
-    def _common_shocks(self, by_error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _common_shocks(self, z: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each period's part (M, T) in what common shocks add, and its degrees of freedom (M,).
 
         With e_it period t's part in unit i's error, and z_t = sum_i u_i e_it / sigma_i, they add
 
             max(sum_t z_t^2 - sum_i u_i^2, 0):
 
-        the variance clustered by period, less what independent units would have.
+        the variance clustered by period, less what is `counted` (M,) for independent units.
         """
         periods = self.noise.period_scores
-        assert periods is not None and self.data.period_scores is not None
-        z = self._effect_of(self.data.period_scores, by_error)
+        assert periods is not None
         total = clustered = (z**2).sum(1).clip(1e-300)
         # Satterthwaite's degrees of freedom. A normal score's fourth moment is 3 squared variances.
         shares = z**2 / clustered[:, None]
@@ -212,7 +226,7 @@ class DeltaMethod:
             total = np.maximum(clustered, bartlett(z, periods.window) / periods.own_persistence)
             # The Bartlett window's equivalent degrees of freedom.
             freedom = np.minimum(freedom, 1.5 * periods.calendar / periods.window)
-        added = (total - self.counts @ by_error**2).clip(0)
+        added = (total - counted).clip(0)
         return z * np.sqrt(added / clustered)[:, None], freedom.clip(1)
 
     def _effect_of(self, errors: np.ndarray, by_error: np.ndarray) -> np.ndarray:
@@ -221,17 +235,29 @@ class DeltaMethod:
         return (by_error / np.where(sigma > 0, sigma, 1)[:, None]).T @ errors
 
 
-def _satterthwaite(
-    shocks: np.ndarray, freedom: np.ndarray, variances: np.ndarray, units: float
-) -> np.ndarray:
-    """(M,) 1 / (s^2 / freedom + (1 - s)^2 / (N - 1)), where `shocks` are a share s of the whole."""
-    share = (shocks / variances.clip(1e-300)).clip(0, 1)
-    return 1 / (share**2 / freedom + (1 - share) ** 2 / (units - 1))
+def as_reported(
+    rest: np.ndarray,
+    rest_freedom: np.ndarray | float,
+    by_period: np.ndarray,
+    shock_freedom: np.ndarray,
+    floor: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The whole covariance (M, M), from common shocks and the `rest`; and Satterthwaite's degrees,
+
+        1 / (s^2 / shock_freedom + (1 - s)^2 / rest_freedom),
+
+    where the shocks are a share s of the whole.
+    """
+    shocks = by_period @ by_period.T
+    total = rest + shocks
+    share = (np.diag(shocks) / np.diag(total).clip(1e-300)).clip(0, 1)
+    freedom = 1 / (share**2 / shock_freedom + (1 - share) ** 2 / rest_freedom)
+    return _with_floor(_as_student(total, freedom), floor), freedom
 
 
 def _as_student(covariance: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     """Scaled by Student's 97.5% point over the normal's. Results undo that for other levels."""
-    ratio = scipy.special.stdtrit(freedom, 0.975) / scipy.special.ndtri(0.975)
+    ratio = student_factor(freedom)
     return covariance * np.outer(ratio, ratio)
 
 

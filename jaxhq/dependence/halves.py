@@ -132,9 +132,8 @@ class SplitNoise:
         """For a first step with no residuals, whose `std_errors` (M, N) came from a bootstrap."""
         found = []
         for term, variances in enumerate(std_errors[:, self.split.places] ** 2):
-            units = _Term(
-                self.split, term, variances, self._from_residuals(variances * self.lengths)
-            )
+            rows = self._from_residuals(variances * self.lengths)
+            units = _Term(self.split, term, variances, rows, self.fits.clusters)
             found.append(units.replication(correlation, biased[term]))
         return found
 
@@ -170,7 +169,7 @@ class SplitNoise:
     def _terms(self, variances: _RowVariances) -> list["_Term"]:
         hc2, _, scores = self.scores
         return [
-            _Term(self.split, term, hc2[:, term], variances, scores[:, term])
+            _Term(self.split, term, hc2[:, term], variances, self.fits.clusters, scores[:, term])
             for term in range(hc2.shape[1])
         ]
 
@@ -235,9 +234,11 @@ class _Term:
         term: int,
         hc2: np.ndarray,
         row_variances: _RowVariances,
+        clusters: np.ndarray | None,  # (N,) of all the units
         scores: np.ndarray | None = None,  # (n, P), if the first step has residuals
     ) -> None:
         self.places, self.term, self.row_variances = split.places, term, row_variances
+        self.clusters = None if clusters is None else clusters[split.places]
         self.scores = None if scores is None else np.ascontiguousarray(scores)
         median, sd = map(float, median_and_sd(split.values[0, term]))
         sd = sd or float(np.median(hc2)) ** 0.5 or 1.0
@@ -327,11 +328,17 @@ class _Term:
         standard error by `_jackknife_error`.
         """
         used = np.flatnonzero(self.weights)
-        groups = min(GROUPS, len(used))
-        # The last round of groups is filled up with no weight.
-        places = np.resize(used, (-(-len(used) // groups), groups))
-        weights = self.weights[places] * (np.arange(places.size) < len(used)).reshape(places.shape)
-        sums = np.einsum("rg,rg...->...g", weights, each[places])
+        if self.clusters is not None and np.ptp(self.clusters[used]):  # which are left out whole
+            labels = np.unique(self.clusters[used], return_inverse=True)[1] % GROUPS
+            weights = self.weights[used, None] * (labels[:, None] == np.arange(labels.max() + 1))
+            sums = np.tensordot(each[used], weights, (0, 0))
+        else:
+            groups = min(GROUPS, len(used))
+            # The last round of groups is filled up with no weight.
+            places = np.resize(used, (-(-len(used) // groups), groups))
+            filled = (np.arange(places.size) < len(used)).reshape(places.shape)
+            weights = self.weights[places] * filled
+            sums = np.einsum("rg,rg...->...g", weights, each[places])
         whole = sums.sum(-1, keepdims=True)
         others = (whole - sums) / (1 - weights.sum(0)).clip(1e-12)
         return np.moveaxis(np.concatenate([whole, others], axis=-1), -1, 0)

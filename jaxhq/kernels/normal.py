@@ -62,3 +62,8 @@ def symmetric_root(matrix: np.ndarray) -> np.ndarray:
     # The root would lift rounding in a singular matrix from 1e-16 to 1e-8.
     real = sizes > np.finfo(float).eps * len(sizes) * sizes.max(initial=0)
     return axes * np.sqrt(np.where(real, sizes, 0)) @ axes.T
+
+
+def student_factor(freedom: np.ndarray | float) -> np.ndarray:
+    """Student's 97.5% point over the normal's."""
+    return scipy.special.stdtrit(freedom, 0.975) / scipy.special.ndtri(0.975)

@@ -11,10 +11,13 @@ from jaxhq.deconvolution import Deconvolved, FittedDistribution
 from jaxhq.deconvolution.forecast import TabledCDF
 from jaxhq.kernels import normal, order
 from jaxhq.kernels.arrays import AnyArray, namespace
+from jaxhq.kernels.weighting import Weighting, weighted_shares
 from jaxhq.statistics.statistic import (
     Curve,
+    Linearised,
     SharedErrors,
     SignalShare,
+    below_point,
     errors_of_means,
     moves_near,
 )
@@ -72,6 +75,16 @@ class Cdf(Curve):
         inside = np.diff(ordered.searchsorted([points - reach, points + reach]), axis=0)[0]
         density = inside / (2 * reach * len(ordered))
         return -density[:, None] * moves_near(points, values, errors)
+
+    def weighted(self, values: AnyArray, weights: AnyArray) -> AnyArray:
+        """Σ_i w_i 1{θ_i ≤ x} / Σ_i w_i."""
+        return weighted_shares(values, weights, self._for_rows(values.shape[-2]))
+
+    def linearised(
+        self, values: np.ndarray, std_errors: np.ndarray, weighting: Weighting
+    ) -> Callable[[int], Linearised]:
+        points = self._for_rows(len(values))
+        return lambda q: below_point(values, std_errors, points[:, [q]])
 
     def _for_rows(self, rows: int) -> np.ndarray:
         """The points, repeated for the halves if the estimates have rows for them."""

@@ -8,7 +8,14 @@ from jax.tree_util import register_dataclass
 
 from jaxhq.deconvolution import Deconvolved, FittedDistribution
 from jaxhq.kernels.arrays import AnyArray, namespace
-from jaxhq.statistics.statistic import SharedErrors, SignalShare, Statistic, errors_of_means
+from jaxhq.kernels.weighting import Weighting
+from jaxhq.statistics.statistic import (
+    Linearised,
+    SharedErrors,
+    SignalShare,
+    Statistic,
+    errors_of_means,
+)
 
 MEAN, VARIANCE = 0, 1  # their places among the statistic's two points
 
@@ -52,3 +59,23 @@ class MeanAndVariance(Statistic):
         units = len(values)
         slopes = 1 / units, 2 * (values - values.mean()) / (units - 1)
         return np.vstack([errors(np.zeros(units, int), weights) for weights in slopes])
+
+    def weighted(self, values: AnyArray, weights: AnyArray) -> AnyArray:
+        """With shares a_i of the weight, m = Σ a_i θ_i and Σ a_i (θ_i - m)² / (1 - Σ a_i²)."""
+        xp, shares = namespace(values), (weights / weights.sum(-1, keepdims=True))[:, None]
+        mean = (shares * values).sum(-1)
+        squares = (shares * (values - mean[..., None]) ** 2).sum(-1)
+        return xp.stack([mean, squares / (1 - (shares**2).sum(-1)).clip(1e-16)], axis=-1)
+
+    def linearised(
+        self, values: np.ndarray, std_errors: np.ndarray, weighting: Weighting
+    ) -> Callable[[int], Linearised]:
+        """The noise in a square is as in `plug_in_errors`, and 2 v² at least in the sum."""
+        gaps, v = values - weighting.mean(values)[:, None], std_errors**2
+        divisor, squares = max(1 - 1 / weighting.effective_units, 1e-16), weighting.shares**2
+        seen, least = 4 * v * gaps**2, 2 * v**2 @ squares
+        wanted = np.maximum(seen @ squares - least, least)
+        noise = np.sqrt(seen * (wanted / (seen @ squares).clip(1e-300))[:, None])
+        mean = Linearised(values, np.ones(values.shape), std_errors)
+        variance = Linearised(gaps**2 / divisor, 2 * gaps / divisor, noise / divisor)
+        return lambda q: mean if q == MEAN else variance

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy
 from jax.tree_util import register_dataclass
 
 from jaxhq.deconvolution import Deconvolved, FittedDistribution
@@ -11,7 +12,15 @@ from jaxhq.deconvolution.forecast import TabledCDF
 from jaxhq.engine.task import STATIC
 from jaxhq.kernels import normal, order
 from jaxhq.kernels.arrays import AnyArray
-from jaxhq.statistics.statistic import Curve, SharedErrors, SignalShare, moves_near
+from jaxhq.kernels.weighting import Weighting, weighted_quantiles
+from jaxhq.statistics.statistic import (
+    Curve,
+    Linearised,
+    SharedErrors,
+    SignalShare,
+    below_point,
+    moves_near,
+)
 
 
 @register_dataclass
@@ -92,6 +101,48 @@ class QuantileCurve(Curve):
         self, term: int, values: np.ndarray, signal: SignalShare, errors: SharedErrors
     ) -> np.ndarray:
         return moves_near(self.of_sorted(np.sort(values)), values, errors)
+
+    def weighted(self, values: AnyArray, weights: AnyArray) -> AnyArray:
+        """The least θ_i at or below which a share τ of the weight lies."""
+        return weighted_quantiles(values, weights, self.levels)
+
+    def linearised(
+        self, values: np.ndarray, std_errors: np.ndarray, weighting: Weighting
+    ) -> Callable[[int], Linearised]:
+        """The CDF's at q̂, over a density. For noise, that is Σ_i a_i φ(z_i) / se_i."""
+        quantiles = np.asarray(self.weighted(values[None], weighting.shares[None]))[0]
+        sparsity = self._woodruff(values, quantiles, weighting)
+
+        def at(q: int) -> Linearised:
+            below, slope, noise = below_point(values, std_errors, quantiles[:, [q]])
+            # A unit that has no noise and lies at q̂ holds it there.
+            held = ((values == quantiles[:, [q]]) & (std_errors == 0)).any(1)
+            density = np.where(held, np.inf, -weighting.mean(slope).clip(max=-1e-300))[:, None]
+            below = below - (values == quantiles[:, [q]]) / 2  # the unit at q̂ is on both sides
+            return Linearised(-below * sparsity[:, [q]], -slope / density, noise / density)
+
+        return at
+
+    def _woodruff(
+        self, values: np.ndarray, quantiles: np.ndarray, weighting: Weighting
+    ) -> np.ndarray:
+        """1 / f (M, Q), from the quantiles at the ends of the CDF's interval (Woodruff, 1952).
+
+        Ours: the ends are taken on the probit scale. Heavy units make that interval lopsided, so
+        with weights its longer arm counts.
+        """
+        reach = np.empty(quantiles.shape)
+        for (row, q), point in np.ndenumerate(quantiles):
+            found = weighting.variance_of_mean((values[row] <= point) - (values[row] == point) / 2)
+            reach[row, q] = scipy.special.stdtrit(found.freedom, 0.975) * np.sqrt(found.variance)
+        probits, reach = normal.quantile(self.levels), reach.clip(1 / values.shape[1])
+        ends = scipy.special.ndtr(probits + np.stack([-reach, reach]) / normal.density(probits))
+        low, high = (
+            np.asarray(weighted_quantiles(values[None], weighting.shares[None], end))[0]
+            for end in ends
+        )
+        longer = np.maximum(high - quantiles, quantiles - low)
+        return (longer if weighting.weighted else (high - low) / 2) / reach
 
     def _span(self, units: int) -> tuple[np.ndarray, np.ndarray]:
         """The ranks (Q,) to either side of each level, between which the slope is taken."""

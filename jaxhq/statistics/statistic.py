@@ -8,12 +8,16 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import scipy
 
 from jaxhq import tuning
+from jaxhq.advice import argument
 from jaxhq.deconvolution import Deconvolved, FittedDistribution
 from jaxhq.deconvolution.forecast import TabledCDF
+from jaxhq.errors import InputError
 from jaxhq.kernels.arrays import AnyArray, among, namespace
-from jaxhq.kernels.normal import median_and_sd
+from jaxhq.kernels.normal import density, median_and_sd
+from jaxhq.kernels.weighting import Weighting
 
 UNITS_A_BIN, MOST_BINS = 30, 20  # among which the time effects' error is averaged
 
@@ -63,6 +67,14 @@ def signal_share(values: np.ndarray, std_errors: np.ndarray, factor: float) -> S
     return SignalShare(xp.asarray(median), sd, squares, noise, share)
 
 
+class Linearised(NamedTuple):
+    """One point of a weighted statistic, as a weighted mean of summands. Each is (M, N)."""
+
+    influence: np.ndarray  # the summands
+    slope: np.ndarray  # a summand's derivative in the unit's estimate, smoothed over its noise
+    noise: np.ndarray  # the standard deviation that the unit's noise gives its summand
+
+
 class Statistic(ABC):
     """Q numbers for each of M terms. It is a registered dataclass, so it can go to a device."""
 
@@ -107,6 +119,26 @@ class Statistic(ABC):
     ) -> np.ndarray:
         """How far it moves (Q, P) with each of the `errors` in a term's estimates (N,)."""
 
+    def weighted(self, values: AnyArray, weights: AnyArray) -> AnyArray:
+        """The statistic (B, M, Q) of `values` (B, M, N) with positive `weights` (B, N).
+
+        Either may have a first axis of 1, and neither is changed.
+        """
+        raise _unweighted_only()
+
+    def linearised(
+        self, values: np.ndarray, std_errors: np.ndarray, weighting: Weighting
+    ) -> Callable[[int], Linearised]:
+        """For each of the Q points. With halves, `values` and `std_errors` have 3 M rows."""
+        raise _unweighted_only()
+
+
+def _unweighted_only() -> InputError:
+    return InputError(
+        f"This statistic takes neither {argument('cluster')} nor {argument('unit_weights')}. Leave "
+        "them out, or ask for quantiles, the mean or the variance."
+    )
+
 
 class Curve(Statistic):
     """A statistic that is read off the distribution function, and so can never fall."""
@@ -114,6 +146,18 @@ class Curve(Statistic):
     @abstractmethod
     def of_known(self, cdf: TabledCDF, term: int) -> np.ndarray:
         """The statistic (Q,) of a known distribution, for the term at that place."""
+
+
+def below_point(values: np.ndarray, std_errors: np.ndarray, point: np.ndarray) -> Linearised:
+    """Of the share at or below a `point` (M, 1). With z = (x - θ) / se, the three are
+
+    1{θ ≤ x},        -φ(z) / se,        sqrt(Φ(z) (1 - Φ(z))).
+    """
+    noisy = std_errors > 0
+    scale = np.where(noisy, std_errors, 1)
+    z = np.where(noisy, ((point - values) / scale).clip(-40, 40), 40)
+    p = scipy.special.ndtr(z)
+    return Linearised((values <= point) * 1.0, -density(z) / scale, np.sqrt(p * (1 - p)))
 
 
 def errors_of_means(summands: Callable[[int], np.ndarray], points: int) -> np.ndarray:
