@@ -35,6 +35,9 @@ class ClusterSums(NamedTuple):
             total += left.T @ (other.loadings[theirs[some]] @ other.blocks)
         return total
 
+    def variances(self) -> np.ndarray:
+        return np.diag(self.covariance(self))
+
 
 class Sources(NamedTuple):
     """The parts of the errors at M knots that another group's curve may share."""

@@ -125,6 +125,10 @@ class WeightedDeltaMethod(DeltaMethod):
             covariances[design], freedom[design] = as_reported(
                 rest, degrees[design], by_period, shock_freedom, floor
             )
+        # Another group shares the whole of a cluster's shock, with its part in a unit's own noise.
+        whole = self._cluster_sums(by_error).variances()
+        correlation = (shared_noise / (whole - own_noise).clip(1e-300)).clip(max=1)
+        sums["deterministic"] = self._cluster_sums(by_error, correlation * whole)
         return AverageErrors(covariances, freedom, Sources(self.data.bins, p, by_period, sums))
 
     def _parameter_covariance(self) -> np.ndarray:
@@ -149,10 +153,12 @@ class WeightedDeltaMethod(DeltaMethod):
         """(B, M) on the scale of the second block."""
         return by_share * (self.shares / self.counts)[:, None]
 
-    def _cluster_sums(self, blocks: np.ndarray, variances: np.ndarray) -> ClusterSums:
-        """Those of the `blocks` (2 B, M), scaled so that their squares add to `variances` (M,)."""
+    def _cluster_sums(self, blocks: np.ndarray, variances: np.ndarray | None = None) -> ClusterSums:
+        """Those of the `blocks` (2 B, M), scaled to any given `variances` (M,)."""
         weighting = self.weighting
         sums = ClusterSums(weighting.codes, weighting.clustered, self.by_cluster, blocks)
-        squares = np.diag(sums.covariance(sums))
+        if variances is None:
+            return sums
+        squares = sums.variances()
         scale = np.sqrt(variances / np.where(squares > 0, squares, np.inf))
         return sums._replace(blocks=blocks * scale)
