@@ -149,7 +149,7 @@ def _refitting(fits: UnitFits, scheme: Scheme) -> Refitting:
     )
     if not scheme.common:  # only common draws need a row's place in the calendar
         buckets = [UnitBucket(b.units._replace(periods=None), b.shared) for b in buckets]
-    return Refitting(kernel, buckets, scheme.block_length)
+    return replace(own, kernel=kernel, buckets=buckets, block_length=scheme.block_length)
 
 
 def _bootstrap_errors(engine: Engine, fits: UnitFits, scheme: Scheme) -> np.ndarray:

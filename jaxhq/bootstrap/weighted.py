@@ -27,7 +27,7 @@ from jaxhq.kernels.moderation import KNOWN
 from jaxhq.kernels.normal import student_factor
 from jaxhq.kernels.random import seed_key
 from jaxhq.kernels.weighting import Weighting
-from jaxhq.statistics.statistic import Linearised, Statistic
+from jaxhq.statistics.statistic import Curve, Linearised, Statistic
 
 Combine = Callable[[np.ndarray], np.ndarray]  # takes the rows of any halves, (..., 3 M, Q), to M
 
@@ -61,6 +61,7 @@ def weighted_errors(
         for term, summands in enumerate(combine(found.influence)):
             sampled[:, term, q] = weighting.variance_of_mean(summands)
             freedom[term, q] = _noise_freedom(job, weighting, found.noise[term])
+        sampled[1, :, q] = sampled[1, :, q].clip(max=found.most_freedom)
     variance, of_clusters, uncorrected = sampled
     by_design = {"stochastic": of_clusters, "deterministic": freedom}
     degrees = {design: by_design[design] for design in job.designs}
@@ -113,7 +114,23 @@ def _deviations(
             common, apart = deviations["deterministic"], deviations["apart"]
             excess = 1 - apart.var(0) / common.var(0).clip(1e-300)
             deviations["stochastic"] += np.sqrt(excess.clip(0)) * common
+    if isinstance(step, Curve) and "deterministic" in job.designs:
+        deviations["deterministic"] = drawn["deterministic"] - _centre(job, weighting, step)
     return deviations
+
+
+def _centre(job: Job, weighting: Weighting, curve: Curve) -> np.ndarray:
+    """(M, Q) the curve's true value in the refits' world, plus any bias that noise should give.
+
+    Their own mean would not do. It hides which side of a point a heavy unit truly lies on.
+    """
+    with job.engine.settings():
+        plain = np.asarray(curve.weighted(job.fits.values[None], weighting.shares[None]))[0]
+    if job.fits.halves is not None:
+        return plain
+    # The refits have the noise once more, which widens their variance by the share 1 - signal.
+    again = job.signal._replace(share=1 / (2 - job.signal.share))
+    return plain + curve.bias_from_noise(plain, again)
 
 
 def weighted_moves(job: Job, statistic: Statistic, points: int) -> np.ndarray:
@@ -150,7 +167,7 @@ def _of_noise(
     ]
     variances = np.empty((len(cells), points))
     for q in range(points):
-        for term, (influence, slope, noise) in enumerate(zip(*at(q), strict=True)):
+        for term, (influence, slope, noise) in enumerate(zip(*at(q)[:3], strict=True)):
             effects = shares * slope * fits.std_errors[term]
             shared = weighting.shared_noise(effects, influence, cells[term])
             variances[term, q] = shares**2 @ noise**2 + shared

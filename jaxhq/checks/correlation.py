@@ -61,7 +61,7 @@ def with_regressors(job: Job) -> list[Check]:
         return []
     record = job.fits.linear_record
     panel = record.panel.as_given or record.panel
-    if panel.time_effects or panel.period_means or record.terms != panel.terms:
+    if panel.has_pooled or panel.period_means or record.terms != panel.terms:
         return []
     z = shifts_under_period_means(panel, job.fits.kept)[record.rows.terms]
     z /= np.sqrt(scores.long_run_factor)
@@ -137,11 +137,13 @@ def dependence_check(job: Job, flagged: np.ndarray, *, common: bool, serial: boo
 def singular(job: Job) -> list[Check]:
     counts = job.engine.singular
     redrawn, failed = counts["redrawn_resamples"], counts["failed_resamples"]
-    if not redrawn:
+    if not redrawn and not failed:
         return []
     serious = failed > 0.01 * len(job.fits.units) * max(job.draws, 1)
     message = f"Singular resamples drawn again: {redrawn:,}."
-    if failed:
+    if not redrawn:
+        message = f"In {failed:,} refits a term had no value, and the unit kept its own estimate."
+    elif failed:
         message += f" In {failed:,} fits none would do, and the unit kept its own estimate."
     if serious:
         message += (

@@ -189,6 +189,7 @@ class FittedDistribution:
         errors = self.delta_method.of_averages(
             [partial(Posterior.power, order=order, centre=mean) for order in (1, 2)],
             lambda p: products - p.T * squared @ p,
+            squares=np.array([False, True]),
         )
 
         def under(posterior: Posterior) -> np.ndarray:

@@ -82,11 +82,15 @@ class DeltaMethod:
         self.shifted = [] if noise.skewness is None else self._shifted(prior)
 
     def of_averages(
-        self, features: Sequence[Feature], posterior_covariance: Callable[[np.ndarray], np.ndarray]
+        self,
+        features: Sequence[Feature],
+        posterior_covariance: Callable[[np.ndarray], np.ndarray],
+        squares: np.ndarray | bool = False,
     ) -> AverageErrors:
         """The errors in the averages over units of M `features`.
 
         `posterior_covariance` takes p (B, M), and gives sum_i Cov[phi(theta_i) | y_i] (M, M).
+        `squares` (M,) marks the features that are, which leaves clusters fewer degrees of freedom.
         """
         units, count = self.units, len(features)
         parts = zip(*map(self._expectation_and_derivative, features), strict=True)

@@ -72,7 +72,10 @@ class WeightedDeltaMethod(DeltaMethod):
             self.period_scores = [summed(data.bins, own * sizes) for own in self.weights]
 
     def of_averages(
-        self, features: Sequence[Feature], posterior_covariance: Callable[[np.ndarray], np.ndarray]
+        self,
+        features: Sequence[Feature],
+        posterior_covariance: Callable[[np.ndarray], np.ndarray],
+        squares: np.ndarray | bool = False,
     ) -> AverageErrors:
         """`posterior_covariance` gives N^2 sum_i a_i^2 Cov[phi(theta_i) | y_i]."""
         weighting, units, count = self.weighting, len(self.data.bins), len(features)
@@ -97,6 +100,7 @@ class WeightedDeltaMethod(DeltaMethod):
             shared = weighting.shared_noise(effects, summands, self.cells)
             found[:, knot] = *weighting.variance_of_mean(summands)[:2], effects @ effects, shared
         variance, of_clusters, own_noise, shared_noise = found
+        of_clusters = of_clusters.clip(max=np.where(squares, weighting.freedom_of_squares, np.inf))
         sums = {
             "stochastic": self._cluster_sums(influence, variance),
             "deterministic": self._cluster_sums(by_error, shared_noise),

@@ -57,6 +57,14 @@ class Weighting:
         """1 / Σ a_g²."""
         return float(1 / (self.cluster_shares @ self.cluster_shares))
 
+    @property
+    def freedom_of_squares(self) -> float:
+        """The most that a variance has. A normal cluster effect's square has a kurtosis of 15,
+        which a sample understates just when its variance is too low. So Satterthwaite's degrees
+        are 2 K / (15 - 1) for K effective clusters. Ours: plus one, as the least there can be.
+        """
+        return 1 + self.effective_clusters / 7 if self.clustered else np.inf
+
     def by_cluster(self, each: np.ndarray) -> np.ndarray:
         """(G,) the sums of `each` (N,)."""
         return np.bincount(self.clusters, each)
@@ -73,7 +81,8 @@ class Weighting:
             V = Σ_g s_g² / (1 - a_g).
 
         Its degrees of freedom are Satterthwaite's under random effects, after Imbens and Kolesár
-        (2016): d (G - 1) / G, where d = (Σ v_g)² / Σ v_g² and v_g is the variance of s_g.
+        (2016): d (G - 1) / G, where d = (Σ v_g)² / Σ v_g² and v_g is the variance of s_g. They
+        are no more than the sums' own kurtosis allows, 3 (Σ s_g²)² / Σ s_g⁴ - 1.
 
         Ours: a few heavy units say little of their own variance, and nothing of a tail that none
         of them lies in. So with weights, V rises to Kish's variance Σ v_g, as far as its own upper
@@ -86,7 +95,8 @@ class Weighting:
         if not (pooled := float(expected.sum())):
             return MeanVariance(variance, len(sums) - 1, float(sums @ sums))
         d = float(1 / np.sum((expected / pooled) ** 2))
-        freedom = d * (1 - 1 / len(sums))
+        parts = sums**2 / max(sums @ sums, 1e-300)
+        freedom = min(d * (1 - 1 / len(sums)), 3 / max(parts @ parts, 1e-300) - 1)
         if self.weighted:
             limit = variance * d / scipy.special.chdtri(d, 0.975)
             variance, freedom = min(max(variance, pooled), limit), self.effective_clusters - 1

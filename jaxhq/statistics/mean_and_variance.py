@@ -77,5 +77,7 @@ class MeanAndVariance(Statistic):
         wanted = np.maximum(seen @ squares - least, least)
         noise = np.sqrt(seen * (wanted / (seen @ squares).clip(1e-300))[:, None])
         mean = Linearised(values, np.ones(values.shape), std_errors)
-        variance = Linearised(gaps**2 / divisor, 2 * gaps / divisor, noise / divisor)
+        variance = Linearised(
+            gaps**2 / divisor, 2 * gaps / divisor, noise / divisor, weighting.freedom_of_squares
+        )
         return lambda q: mean if q == MEAN else variance

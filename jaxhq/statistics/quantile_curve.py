@@ -114,7 +114,7 @@ class QuantileCurve(Curve):
         sparsity = self._woodruff(values, quantiles, weighting)
 
         def at(q: int) -> Linearised:
-            below, slope, noise = below_point(values, std_errors, quantiles[:, [q]])
+            below, slope, noise, _ = below_point(values, std_errors, quantiles[:, [q]])
             # A unit that has no noise and lies at q̂ holds it there.
             held = ((values == quantiles[:, [q]]) & (std_errors == 0)).any(1)
             density = np.where(held, np.inf, -weighting.mean(slope).clip(max=-1e-300))[:, None]

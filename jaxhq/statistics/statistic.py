@@ -73,6 +73,7 @@ class Linearised(NamedTuple):
     influence: np.ndarray  # the summands
     slope: np.ndarray  # a summand's derivative in the unit's estimate, smoothed over its noise
     noise: np.ndarray  # the standard deviation that the unit's noise gives its summand
+    most_freedom: float = np.inf  # of the summands' variance
 
 
 class Statistic(ABC):
@@ -151,13 +152,15 @@ class Curve(Statistic):
 def below_point(values: np.ndarray, std_errors: np.ndarray, point: np.ndarray) -> Linearised:
     """Of the share at or below a `point` (M, 1). With z = (x - θ) / se, the three are
 
-    1{θ ≤ x},        -φ(z) / se,        sqrt(Φ(z) (1 - Φ(z))).
+    1{θ ≤ x},        -φ(z) / se,        sqrt(Φ(-|z|)).
+
+    Φ(-|z|) is the chance that noise has put the unit on the wrong side.
     """
     noisy = std_errors > 0
     scale = np.where(noisy, std_errors, 1)
     z = np.where(noisy, ((point - values) / scale).clip(-40, 40), 40)
-    p = scipy.special.ndtr(z)
-    return Linearised((values <= point) * 1.0, -density(z) / scale, np.sqrt(p * (1 - p)))
+    wrong = scipy.special.ndtr(-np.abs(z))
+    return Linearised((values <= point) * 1.0, -density(z) / scale, np.sqrt(wrong))
 
 
 def errors_of_means(summands: Callable[[int], np.ndarray], points: int) -> np.ndarray:
