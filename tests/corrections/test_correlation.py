@@ -1,5 +1,6 @@
 """Standard deviations and correlations of unit coefficients, net of noise."""
 
+from dataclasses import replace
 from functools import cache
 
 import jax
@@ -10,8 +11,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import jaxhq as hq
-from benchmarks.absent_cards import as_on_a_card
+from jaxhq.data.panel import panel_data
+from jaxhq.deconvolution.covariance import PairNoise
 from jaxhq.dependence.serial import autoregress
+from jaxhq.engine.passes import Passes
+from jaxhq.engine.run import Engine
+from jaxhq.first_step.linear import LeastSquares
 from jaxhq.statistics.correlation import CorrelationChanges
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
@@ -204,15 +209,32 @@ def test_the_draws_step_traces():
 
 
 @pytest.mark.slow
-def test_a_device_gives_the_cpus_correlation():
-    data = profiles(60, noise=0.15).drop(index=range(0, 720, 31))
-    options = {"correction": "deconvolution", "resampling": BOTH_KINDS, "draws": 0}
-    expected = fit_of(data, moments="correlation", **options)
-    with as_on_a_card():
-        fit = fit_of(data, moments="correlation", **options)
-    assert fit.diagnostics["stages"]["noise"] == "cpu, JAX, float64"
-    assert fit.tidy().notna().all(axis=None)
-    assert_frame_equal(fit.tidy(), expected.tidy(), rtol=1e-6)
+def test_a_device_gives_the_cpus_noise():
+    data = profiles(30).drop(index=range(0, 360, 31))
+    panel = panel_data(hq.Panel.from_frame("y ~ x", data, unit="id", time="t"))
+    rows = LeastSquares().read(panel, Engine(None, 0, str, {})).rows
+    weights, slope = np.linspace(1, 2, 30) / 45, np.array([[0.2, 0.5], [0.5, -1]])
+    found = []
+    for own in (rows, replace(rows, passes=Passes(jax.devices()[:1]))):
+        noise = PairNoise(own, [0, 1])
+        sums = noise.linear_part(noise.hc2[:, 0], np.arange(30) % 4)
+        found.append(
+            (noise.hc2, noise.of_mean(weights), sums, noise.quadratic_part(slope, weights))
+        )
+    for on_cpu, on_device in zip(*found, strict=True):
+        assert_allclose(on_device, on_cpu, rtol=1e-9)
+
+
+def test_shocks_that_units_share_widen_the_interval():
+    data, rng = profiles(1000, noise=0.3), np.random.default_rng(0)
+    shocks = rng.normal(0, 0.4, 12)[data["t"]] * rng.normal(size=1000)[data["id"]]
+    options = {"correction": "deconvolution", "moments": "correlation", "draws": 0}
+    apart, common = (
+        row(fit_of(data.assign(y=data["y"] + shocks), resampling={"common": c}, **options))
+        for c in (False, True)
+    )
+    assert common["conf_low"] < RHO < common["conf_high"]
+    assert common["std_error"] > 2 * apart["std_error"]
 
 
 def test_estimates_give_only_their_own_correlation():
