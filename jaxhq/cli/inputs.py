@@ -155,6 +155,7 @@ class Inputs:
                 "use --wide units, and leave out --unit."
             )
         data, factors = self._read(), self._factors()
+        self._require_among(self._units(data))
         if self.unit:
             names, factors = _in_stated_format(self.time_format, data.columns, factors, partly=True)
             across = data.set_axis(names.astype(str), axis=1)
@@ -164,16 +165,19 @@ class Inputs:
             outcomes.index, factors = _in_stated_format(self.time_format, outcomes.index, factors)
         long = long_from_wide(outcomes, factors)
         *unit, time = long.frame.columns[: outcomes.columns.nlevels + 1]
+        return self._panel(self._wide_formula(factors), long, unit, time), data
+
+    def _require_among(self, units: list[str]) -> None:
+        """Of a wide file's other columns, only those of the `units` reach the estimator."""
         for name, column in self._unit_columns().items():
-            if not same_but_for_case(column, unit):
+            if not same_but_for_case(column, units):
                 cure = "Write the data with a row for each unit and period."
-                if self.unit:
+                if units:
                     cure = f"Add {argument('unit', given=column)}, so that it is kept."
                 raise InputError(
-                    f"{argument(name, given=column)} is not among a wide file's columns of "
-                    f"units, which are {some(unit)}. {cure}"
+                    f"In a wide file, {argument(name, given=column)} must be one of the columns "
+                    f"that name the units. {cure}"
                 )
-        return self._panel(self._wide_formula(factors), long, unit, time), data
 
     def _wide_formula(self, factors: pd.DataFrame | None) -> str:
         """By default the outcome is `value`, and the regressors are all of the factors."""

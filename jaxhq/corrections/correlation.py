@@ -467,9 +467,10 @@ def checks(job: Job, correction: Correction, pairs: Sequence[PairFit], own: Erro
             f"The correlation of {of(blank)} is left blank: the units may not differ in "
             f"{named(terms, alike)}, whose variance is not clearly above zero."
         )
+        cure = remedy if correction.needs_halves else None  # the jackknife may overcorrect
         if correction.name:
-            message += f" {advice}"
-        found.append(Check("no_correlation", True, message, remedy if correction.name else None))
+            message += f" {advice}" if cure else f" Only {longer_series()} or more units can tell."
+        found.append(Check("no_correlation", True, message, cure))
 
     least = np.min(list(own.std_errors.values()), axis=0)
     excess = np.abs([pair.estimate for pair in pairs]) - 1 - 1e-9

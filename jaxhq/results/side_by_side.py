@@ -17,10 +17,10 @@ from jaxhq.results.summary import (
     BLANK,
     DESIGNS,
     cautions,
+    curve_formats,
     dependence_allowed,
     in_a_list,
     least_p,
-    number_format,
     p_text,
 )
 
@@ -192,10 +192,11 @@ def _body(
         for (part, axis), curve in cells[cells["term"] == term].groupby(
             ["part", "axis"], sort=False
         ):
-            shown = f"z.{digits}f"
-            if digits is None:
-                shown = number_format(curve["estimate"].to_numpy(), curve["std_error"].to_numpy())
+            numbers = curve[["estimate", "std_error"]].to_numpy().T
+            formats = curve_formats(curve["point"].rename(axis), *numbers)
+            curve = curve.assign(shown=formats if digits is None else f"z.{digits}f")
             for point, row in curve.groupby("point", sort=axis in ("tau", "at")):
+                shown = row["shown"].iat[0]
                 rows.append((term, part, axis, point))
                 body.append([Cell()] * width)
                 for own in row.itertuples():

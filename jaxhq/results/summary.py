@@ -149,8 +149,8 @@ def _table(
         [f"{v:g}" if isinstance(v, float) else str(v) for v in row] for row in labels.to_numpy()
     ]
     for curve in labels.groupby(list(labels.columns[:-1]), sort=False).indices.values():
-        shown = number_format(estimate[curve], error[curve])
-        for i in curve:
+        formats = curve_formats(labels.iloc[curve, -1], estimate[curve], error[curve])
+        for i, shown in zip(curve, formats, strict=True):
             if i != curve[0]:  # only a curve's first row names it
                 rows[i][: label_columns - 1] = [""] * (label_columns - 1)
             if np.isnan(estimate[i, 0]):
@@ -244,8 +244,8 @@ def _headlines(found: Findings, inference: Inference) -> list[str]:
 
 def _sentence(found: Findings, curve: pd.DataFrame) -> str:
     points, estimates = curve[found.axis].to_numpy(), curve["estimate"].to_numpy()
-    shown = number_format(estimates, curve["std_error"].to_numpy())
-    values = [f"{estimate:{shown}}" for estimate in estimates]
+    formats = curve_formats(curve[found.axis], estimates, curve["std_error"].to_numpy())
+    values = list(map(format, estimates, formats))
     if found.method == "moments":
         parts = [
             f"no clear {point}" if np.isnan(estimate) else _moment(point, value)
@@ -367,6 +367,15 @@ def number_format(estimate: np.ndarray, std_error: np.ndarray) -> str:
     wanted = [digits - math.floor(math.log10(size)) for size, digits in sizes if 0 < size < np.inf]
     decimals = max(wanted, default=3)
     return f"z.{max(decimals, 0)}f" if -7 < decimals < 8 else "z.3e"
+
+
+def curve_formats(points: pd.Series, estimate: np.ndarray, std_error: np.ndarray) -> list[str]:
+    """One for each of a curve's `points`. Correlations have their own, as they have no units."""
+    apart = np.zeros(len(points), bool)
+    if points.name == "moment":
+        apart = points.str.startswith(CORRELATION).to_numpy(bool)
+    formats = [number_format(estimate[rows], std_error[rows]) for rows in (~apart, apart)]
+    return [formats[own] for own in apart.tolist()]
 
 
 def least_p(draws: int, interval: str) -> float:

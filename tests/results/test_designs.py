@@ -91,6 +91,13 @@ def test_each_groups_tables_survive_saving(tmp_path):
     assert foot(loaded)["Median first-stage F"] == [f"{median:.1f}" for median in medians]
 
 
+def test_a_correlation_keeps_its_decimals_beside_large_moments():
+    fit = fit_of("I(1000 * y) ~ x", moments=["mean", "variance", "correlation"])
+    digits = f"{fit.params.loc['correlation with x', 'Intercept']:.3f}"
+    assert f"correlation of {digits}" in words(fit) and f"with x {digits}" in words(fit)
+    assert f"with x {digits}" in words(hq.table(fit))
+
+
 @pytest.mark.parametrize("by", [None, "old"])
 def test_a_plot_gives_each_moment_a_bar_and_a_name(by):
     import matplotlib.pyplot as plt
