@@ -76,6 +76,11 @@ class PairFit:
 
 def fit_pairs(job: Job, correction: Correction) -> list[PairFit]:
     """For each pair of the job's terms."""
+    if len(job.fits.units) < 3:
+        raise InputError(
+            "Two units always have a correlation of ±1. Add units, or take it out of "
+            f"{argument('moments')}."
+        )
     if correction.name and not (correction.needs_halves or job.fits.linear):
         raise _no_covariances(job, correction)
     if job.scheme.common and not (job.fits.linear or is_bootstrapped(job, correction)):
@@ -154,10 +159,10 @@ class _Pair:
             moves = np.sum([*map(effects.total_move, self.places, slopes.T)], axis=0)
         by_period, shocks = self._common_shocks(slope, slopes)
         shared = moves @ moves + shocks + self._model_error(slope)
-        sampling = {
-            "stochastic": by_cluster @ by_cluster,
-            "deterministic": self._noise_alone(slope, slopes, rho),
-        }
+        # Fixing the units can only take some of the variance away.
+        of_units = by_cluster @ by_cluster
+        of_noise = min(self._noise_alone(slope, slopes, rho), of_units)
+        sampling = {"stochastic": of_units, "deterministic": of_noise}
         parts = [(shocks, _freedom(by_period))]
         return PairFit(
             places=self.places,

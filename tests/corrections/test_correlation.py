@@ -244,7 +244,7 @@ def test_estimates_give_only_their_own_correlation():
     assert_allclose(fit.params.loc["correlation with b", "a"], np.corrcoef(values.T)[0, 1])
     assert "bias_of_correlation" in serious(fit)
     for correction in ("analytic", "deconvolution", "auto"):
-        with pytest.raises(hq.InputError, match="Estimates does not give. Give the raw data"):
+        with pytest.raises(hq.InputError, match=r"Estimates does not give\. Give the raw data"):
             hq.moments(given, moments="correlation", correction=correction)
 
 
