@@ -75,7 +75,7 @@ def test_pooled_terms_and_instruments_are_shown_briefly():
     assert f"and {len(fit.pooled) - 6} more (see pooled)" in words(fit)
     assert f"Median first-stage F: {median} for x." in words(fit)
     found = foot([fit, fit_of()])
-    assert found["Pooled controls"] == ["C(grade), age", "no"]
+    assert found["Pooled controls"] == ["age, C(grade)", "no"]
     assert found["Other fixed effects"] == ["shift", "no"] and found["Instruments"] == ["z", "no"]
     assert found["Median first-stage F"] == [median, ""]
 
