@@ -117,6 +117,7 @@ def moments(
         points=np.array(["mean", "variance"], object),
         statistic=MeanAndVariance(),
         checks=[],
+        shown=np.array([[True, names != [MEAN]]]),  # all else rests on the variance
         needs_signal=False,  # the variance is the very test of whether there is any
     )
     chosen, jobs = prepare(call)

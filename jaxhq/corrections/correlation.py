@@ -329,10 +329,20 @@ class _Pair:
         return by_period * np.sqrt(variance / (by_period @ by_period or 1)), variance
 
     def _quadratic_shocks(self, slope: np.ndarray) -> float:
+        """What they add to the variance of the noise's own part in C, Σ_i w_i e_i′ A e_i.
+
+        For normal errors it is at most 2 r² tr(AVAV), with r² the mean squared correlation of two
+        units. The scores tell if it is less, but take correlation over time for shocks too.
+        """
         if self.noise is None or not self.job.scheme.common:
             return 0.0
-        sizes = (np.diag(self._mean(own)).clip(1e-300) for own in (self.errors, self.noise.hc2))
-        return self.noise.quadratic_part(slope, self.weights) * np.divide(*sizes).prod()
+        noise, hc2 = self._mean(self.errors), self._mean(self.noise.hc2)
+        seen = self.noise.quadratic_part(slope, self.weights)
+        seen *= np.prod(np.diag(noise) / np.diag(hc2).clip(1e-300))
+        if self.job.dynamic:  # whose residuals are not those that r² expects
+            return seen
+        most = 2 * np.trace(slope @ noise @ slope @ noise)
+        return min(seen, self.job.dependence.tests.squared_correlation * most)
 
     def _shocks_in_halves(self) -> float:
         """Var(e_a e_b) / Var(e²), which is v_a v_b / (2 v²) for normal errors."""
@@ -459,7 +469,8 @@ def checks(job: Job, correction: Correction, pairs: Sequence[PairFit], own: Erro
     remedy = any_remedy(job) if job.fits.raw_data else None
     if correction.name and remedy and remedy["correction"] == correction.name:
         remedy = None
-    advice = f"Use {spell(remedy)}." if remedy else f"Use {longer_series()}."
+    longer = longer_series() if job.fits.lengths.min() < job.fits.lengths.max() else "longer series"
+    advice = f"Use {spell(remedy) if remedy else longer}."
     if not job.fits.raw_data:
         advice = "To take the noise out, give the raw data with a formula."
 
@@ -469,12 +480,12 @@ def checks(job: Job, correction: Correction, pairs: Sequence[PairFit], own: Erro
     if alike.any():
         blank = np.isnan([pair.estimate for pair in pairs])
         message = (
-            f"The correlation of {of(blank)} is left blank: the units may not differ in "
-            f"{named(terms, alike)}, whose variance is not clearly above zero."
+            f"The correlation of {of(blank)} is left blank. It divides by its own estimate of each "
+            f"variance, and that of {named(terms, alike)} is not clearly above zero."
         )
         cure = remedy if correction.needs_halves else None  # the jackknife may overcorrect
         if correction.name:
-            message += f" {advice}" if cure else f" Only {longer_series()} or more units can tell."
+            message += f" {advice}" if cure else f" Only {longer} or more units can tell it."
         found.append(Check("no_correlation", True, message, cure))
 
     least = np.min(list(own.std_errors.values()), axis=0)

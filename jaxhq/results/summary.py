@@ -248,7 +248,7 @@ def _sentence(found: Findings, curve: pd.DataFrame) -> str:
     values = list(map(format, estimates, formats))
     if found.method == "moments":
         parts = [
-            f"no clear {point}" if np.isnan(estimate) else _moment(point, value)
+            f"a {point} that the data cannot tell" if np.isnan(estimate) else _moment(point, value)
             for point, estimate, value in zip(points, estimates, values, strict=True)
         ]
         return f"the units' coefficients have {in_a_list(parts)}"

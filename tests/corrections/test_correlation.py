@@ -102,6 +102,19 @@ def test_further_moments_change_no_other_number():
     assert list(fit_of(moments=["sd", "mean", "sd"], **options).params.index) == ["sd", "mean"]
 
 
+def test_the_mean_alone_is_not_warned_of_the_variances_bias():
+    both, alone = (fit_of(profiles(), moments=m, draws=0) for m in (["mean", "sd"], "mean"))
+    assert serious(both) == {"bias"} and not serious(alone)
+    assert_frame_equal(alone.params, both.params.loc[["mean"]])
+
+
+def test_a_derived_term_has_the_correlation_of_the_model_that_fits_it():
+    options = {"correction": "analytic", "draws": 0}
+    derived = fit_of(profiles(), derived={"end": "Intercept + x"}, **options)
+    fitted = fit_of(profiles().assign(x=lambda rows: rows["x"] - 1), **options)
+    assert_allclose(row(derived, "correlation with end"), row(fitted), rtol=1e-7)
+
+
 def test_a_pair_is_the_same_whatever_else_is_reported():
     data = profiles().assign(z=np.random.default_rng(1).normal(size=2400))
     data["y"] += data["z"] * (data["id"] % 3)
@@ -151,7 +164,7 @@ def test_the_interval_of_sd_is_the_root_of_the_variances(interval):
 
 
 def test_a_variance_that_is_not_there_gives_an_sd_of_zero_and_a_blank(tmp_path):
-    with pytest.warns(hq.InferenceWarning, match="left blank.*differ in 'x'"):
+    with pytest.warns(hq.InferenceWarning, match="left blank.*that of 'x'"):
         fit = fit_of(profiles(growth=0.0, seed=2), correction="analytic", draws=200)
     assert row(fit, "variance")["estimate"] < 0
     sd = row(fit, "sd", uniform=True)
@@ -160,7 +173,7 @@ def test_a_variance_that_is_not_there_gives_an_sd_of_zero_and_a_blank(tmp_path):
     fit.save(tmp_path / "fit")
     assert_frame_equal(hq.load(tmp_path / "fit").tidy(), fit.tidy())
     assert "nan" not in (str(fit) + hq.table(fit, stars=True).as_latex()).lower()
-    assert f"no clear {OF_SLOPE}" in " ".join(str(fit).split())
+    assert f"{OF_SLOPE} that the data cannot tell" in " ".join(str(fit).split())
 
 
 def test_a_correlation_beyond_one_is_cut_off_and_keeps_its_interval():
