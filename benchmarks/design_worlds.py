@@ -17,6 +17,8 @@ from scipy.optimize import brentq
 from benchmarks.worlds import BOUNDED, HEAVY, NORMAL, SKEWED
 from jaxhq.simulation.world import Shape, scales_for_share
 
+LONG_RUN = {"long_run": "x / (1 - `lag(y)`)"}
+
 # Each source gives the columns unit, time, y and x, and what its worlds need besides.
 
 
@@ -82,9 +84,16 @@ def countries(folder: Path) -> pd.DataFrame:
 
 
 def cigarettes(folder: Path) -> pd.DataFrame:
-    """Baltagi and Levin's sales and real prices, in 46 states and 30 years."""
+    """Baltagi's 46 states in 30 years: sales, price, income `a`, and the price next door `z`."""
     rows = r_dataset("plm", "Cigar").rename(columns={"state": "unit", "year": "time"})
-    return rows.assign(y=np.log(rows["sales"]), x=np.log(rows["price"] / rows["cpi"]))
+    rows[["x", "a", "z"]] = np.log(rows[["price", "ndi", "pimin"]].div(rows["cpi"], axis=0))
+    return rows.assign(y=np.log(rows["sales"]))
+
+
+def schools(folder: Path) -> pd.DataFrame:
+    """Papke's pass rates in Michigan's schools in six years, with poverty `a` and spending `b`."""
+    names = {"schid": "unit", "year": "time", "math4": "y", "lunch": "a", "lrexpp": "b"}
+    return r_dataset("wooldridge", "school93_98").rename(columns=names).dropna(subset=[*"yab"])
 
 
 def batters(folder: Path, since: int = 0, most: int | None = None) -> pd.DataFrame:
@@ -307,8 +316,7 @@ def long_run(base: Base) -> World:
         shocks[base.starts] = theta * base.x[base.starts] + errors[base.starts]
         return base.rows.assign(y=base.accumulated(shocks, rho)), theta
 
-    derived = {"long_run": "x / (1 - `lag(y)`)"}
-    return World("y ~ lag(y) + x", "long_run", distribution, sample, {"derived": derived})
+    return World("y ~ lag(y) + x", "long_run", distribution, sample, {"derived": LONG_RUN})
 
 
 class Recipe(NamedTuple):
@@ -321,6 +329,26 @@ class Recipe(NamedTuple):
             return self.plant(Base(made_up(folder)))
         return self.plant(Base(self.source(folder), self.copies))
 
+
+class Study(NamedTuple):
+    """A real panel with nothing planted."""
+
+    source: Callable[[Path], pd.DataFrame]
+    formula: str
+    term: str
+    options: Mapping[str, Any]
+
+
+STUDIES = {
+    "teachers": Study(classes, "y ~ 1", "Intercept", {"pooled": "a + b", "time": None}),
+    "schools": Study(schools, "y ~ 1 | time", "Intercept", {"pooled": "a + b"}),
+    "juice": Study(juice, "y ~ x | time", "x", {"pooled": "a + b"}),
+    "cigarettes": Study(cigarettes, "y ~ x | time", "x", {"pooled": "a"}),
+    "cigarettes, instrumented": Study(cigarettes, "y ~ [x ~ z]", "x", {"pooled": "a"}),
+    "cigarettes, long run": Study(
+        cigarettes, "y ~ lag(y) + x", "long_run", {"pooled": "a", "derived": LONG_RUN}
+    ),
+}
 
 two_way = partial(slopes, formula="y ~ x | time", shape=NORMAL, share=0.6)
 

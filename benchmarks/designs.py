@@ -1,6 +1,7 @@
 """The automatic call in applied designs: its coverage in `benchmarks.design_worlds`, and its cost.
 
     python -m benchmarks.designs coverage --worlds staggered clusters --samples 200
+    python -m benchmarks.designs halves
     python -m benchmarks.designs speed
 
 A cell is one of five quantiles, the mean or the variance. The stochastic design aims at the
@@ -27,10 +28,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import jaxhq as hq
 from benchmarks.common import PERCENTILES, regression, show, side_by_side
-from benchmarks.design_worlds import WORLDS, World
+from benchmarks.design_worlds import STUDIES, WORLDS, World, made_up
 from benchmarks.worlds import DATA
 
 TAU = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
@@ -43,6 +45,10 @@ def own_targets(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     quantiles = np.quantile(values, TAU * (1 - 1e-12), weights=weights, method="inverted_cdf")
     mean = weights @ values
     return np.array([*quantiles, mean, weights @ (values - mean) ** 2 / (1 - weights @ weights)])
+
+
+def serious(fit: Any) -> str:
+    return " ".join(name for name, check in fit.diagnostics["checks"].items() if check["serious"])
 
 
 def trial(world: World, number: int, draws: int, seed: int) -> pd.DataFrame:
@@ -70,14 +76,13 @@ def trial(world: World, number: int, draws: int, seed: int) -> pd.DataFrame:
         cells = table[axis].astype(str)
         keys = zip(table["design"], cells, strict=True)
         falls = table.groupby("design")["estimate"].transform(lambda curve: curve.diff().min() < 0)
-        checks = fit.diagnostics["checks"]
         tables.append(
             table[["design", "estimate", "std_error", "conf_low", "conf_high"]].assign(
                 cell=cells,
                 truth=[targets[design][CELLS.index(cell)] for design, cell in keys],
                 falling=falls.astype(float) if axis == "tau" else np.nan,
                 warned=any(issubclass(w.category, hq.InferenceWarning) for w in caught),
-                checks=" ".join(name for name, check in checks.items() if check["serious"]),
+                checks=serious(fit),
                 chosen=fit.diagnostics["chosen"]["correction"] or "none",
             )
         )
@@ -150,6 +155,39 @@ def coverage(arguments: argparse.Namespace) -> None:
     report(pd.concat(runs, ignore_index=True), arguments.cells)
 
 
+def halves(arguments: argparse.Namespace) -> None:
+    """With nothing planted: does what a unit's first periods show hold in its last ones?"""
+    found = []
+    for name, study in list(STUDIES.items())[: 1 if arguments.quick else None]:
+        rows = (made_up if arguments.quick else study.source)(arguments.data)
+        early = rows.groupby("unit")["time"].rank(pct=True) <= 0.5
+        call = {"unit": "unit", "time": "time", "terms": study.term, **study.options}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            whole = hq.moments(
+                study.formula, rows, moments=["sd"], design="stochastic", auto=True, **call
+            )
+            first = hq.shrink(study.formula, rows[early], auto=True, **call)
+            second = hq.moments(study.formula, rows[~early], draws=0, **call)
+        each = {
+            "raw": first.unit_estimates[study.term],
+            "shrunk": first.tidy().set_index("unit")["estimate"],
+            "later": second.unit_estimates[study.term],
+        }
+        both = pd.DataFrame(each).dropna()
+        shrunk = stats.linregress(both["shrunk"], both["later"])
+        sd = whole.tidy().iloc[0]
+        found.append(
+            {"study": name, "units": len(both), "sd": sd["estimate"]}
+            | {"low": sd["conf_low"], "high": sd["conf_high"], "checks": serious(whole) or "-"}
+            | {"the halves' sd": np.sqrt(max(both["raw"].cov(both["later"]), 0))}
+            | {"slope on raw": stats.linregress(both["raw"], both["later"]).slope}
+            | {"on shrunk": shrunk.slope, "its error": shrunk.stderr}
+            | {"shrink's checks": serious(first) or "-"}
+        )
+    show("The spread, and the slope of the second half's estimates on the first's", found, 2)
+
+
 def long_table(units: int, periods: int) -> pd.DataFrame:
     """The plain job's y, a and b, with ten controls that follow a, and an instrument for b."""
     (y, x), rng = regression(units, periods, 3), np.random.default_rng(1)
@@ -199,12 +237,12 @@ def speed(arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {"coverage": coverage, "speed": speed}
+    parts = {"coverage": coverage, "halves": halves, "speed": speed}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("part", nargs="?", choices=parts, help="by default both")
+    add("part", nargs="?", choices=parts, help="by default all")
     add("--worlds", nargs="+", choices=WORLDS, metavar="NAME", help=", ".join(WORLDS))
     add("--samples", type=int, default=200)
     add("--draws", type=int, default=199)
