@@ -64,10 +64,10 @@ def world_with_effects(recipe: worlds.Real) -> World:
     chosen = np.random.default_rng(0).permutation(len(source.y))
     given = source.stacked(np.resize(chosen, recipe.units or len(chosen))).data
     record = LeastSquares().read(replace(given, time_effects=True), Engine(None, 0, str, {}))
-    units, effects = stack_units(record.panel), record.time_effects
+    units, effects = stack_units(record.panel), record.pooled.tables["time_effects"]
     errors = recipe.errors(units)
     scales = scales_for_share(errors.noise_variances(units.weights(-1)), recipe.share, recipe.tie)
-    by_row = effects.table["estimate"].to_numpy()[units.periods] * units.observed
+    by_row = effects["estimate"].to_numpy()[units.periods] * units.observed
     law = PlantedDistribution(recipe.shape, 0.0, scales)
     return World(units, PlusEffects(errors, by_row), {source.terms[-1]: law})
 

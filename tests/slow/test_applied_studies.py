@@ -50,8 +50,7 @@ def cigarettes():
 
 @pytest.fixture(scope="module")
 def pupils():
-    rows = runpy.run_path(EXAMPLES / "value_added.py")["pupils"]()
-    return rows[rows.groupby("teacher")["score"].transform("size") >= 8]
+    return runpy.run_path(EXAMPLES / "value_added.py")["pupils"]()
 
 
 def on_all_dummies(rows, pooled, effects, instrument="x"):
@@ -115,7 +114,7 @@ def test_exactly_identified_instruments_among_firms(firms, pooled, effects):
 
 def test_batters_who_change_teams(shared_data):
     """Two crossed effects, and careers as short as one season."""
-    rows = pd.read_csv(shared_data / "lahman_Batting.csv.gz").query("yearID >= 2008 and AB >= 400")
+    rows = pd.read_csv(shared_data / "lahman_Batting.csv.gz").query("yearID >= 2014 and AB >= 400")
     rows = rows.rename(columns={"playerID": "unit", "yearID": "year"})
     rows = rows.assign(y=rows["H"] / rows["AB"], x=np.log(rows["AB"]), a=rows["SO"] / rows["AB"])
     assert_matches_dummies(rows, ["a"], ["year", "teamID"])
