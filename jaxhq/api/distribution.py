@@ -25,6 +25,7 @@ from jaxhq.engine.compute import Compute
 from jaxhq.errors import InputError, nearest, some
 from jaxhq.first_step.fits import FirstStepLike, UnitFits
 from jaxhq.kernels import order
+from jaxhq.kernels.weighting import weighted_quantiles
 from jaxhq.results.result import Result
 from jaxhq.statistics.cdf import Cdf
 
@@ -144,6 +145,13 @@ def _points(
     fits = groups[0]
     if at is None:
         low, high = np.quantile(np.hstack([own.values for own in groups]), [0.01, 0.99], axis=1)
+        if fits.unit_weights is not None and np.ptp(
+            fits.unit_weights
+        ):  # a heavy unit may lie further out
+            for own in groups:
+                weights = np.asarray(own.unit_weights)[None]
+                ends = weighted_quantiles(own.values[None], weights, np.array([0.01, 0.99]))[0]
+                low, high = np.minimum(low, ends[:, 0]), np.maximum(high, ends[:, 1])
         at = dict(zip(fits.terms, np.linspace(low, high, GRID, axis=1), strict=True))
     elif not isinstance(at, dict):
         at = dict.fromkeys(fits.terms, at)

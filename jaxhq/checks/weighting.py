@@ -7,7 +7,9 @@ from jaxhq.bootstrap.job import Job
 from jaxhq.kernels.weighting import Weighting
 
 FEWEST_CLUSTERS = 20  # Cameron and Miller (2015) put "few" at under 20 to 50
-FEWEST_EFFECTIVE = 10
+# With fewer effective units, Student's t has under four degrees of freedom. Intervals covered from
+# here up, in simulations with lognormal weights.
+FEWEST_EFFECTIVE = 5
 
 
 def too_few(job: Job) -> list[Check]:
@@ -22,7 +24,7 @@ def _clusters(weighting: Weighting) -> Check:
     seen = f"{count:,} clusters"
     if effective < count - 0.5:
         seen += f", which count as {effective:,.1f} of equal size"
-    if count >= FEWEST_CLUSTERS and effective >= FEWEST_EFFECTIVE:
+    if count >= FEWEST_CLUSTERS and 2 * effective >= FEWEST_CLUSTERS:
         return Check("few_clusters", False, f"There are {seen}.")
     message = (
         f"There are only {seen}. With so few, the intervals are wide and may still miss, most of "
@@ -53,7 +55,7 @@ def notes(job: Job, *, draws_periods: bool) -> list[str]:
         return []
     found = []
     if weighting.weighted:
-        found.append("The results describe the units' total weight, and not their number.")
+        found.append("Each unit counts in proportion to its weight.")
     if weighting.clustered:
         verb = (
             "Draws reweight whole clusters"
@@ -67,4 +69,6 @@ def notes(job: Job, *, draws_periods: bool) -> list[str]:
                 "Without residuals, all that a cluster's estimates share counts as noise, so the "
                 "deterministic intervals are cautious."
             )
-    return [*found, "The intervals are Student's, with the degrees of freedom that remain."]
+    if job.draws and draws_periods:
+        found.append("The draws are widened to Student's t.")
+    return found

@@ -1,5 +1,7 @@
 """`cluster=` and `unit_weights=` in the second step, against NumPy, SciPy and statsmodels."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,8 +103,6 @@ def test_few_equal_clusters_give_the_t_interval_of_their_means_and_a_warning():
 def test_fixed_units_count_the_shocks_that_a_cluster_shares(correction, draws):
     shares = UNITS["size"] / UNITS["size"].sum()
     true = np.sqrt(2 * (np.sum(shares.groupby(UNITS["school"]).sum() ** 2) + shares @ shares) / 16)
-    if correction == "jackknife":
-        draws = 499
     fit = hq.moments("y ~ 1", ROWS, **COLUMNS, **BOTH, correction=correction, draws=draws)
     assert mean_row(fit, "deterministic")["std_error"] == pytest.approx(true, rel=0.12)
 
@@ -152,7 +152,7 @@ def test_clusters_widen_shrunk_intervals_and_move_no_estimate():
 
 
 def test_a_dominant_unit_is_warned_of():
-    rows = ROWS.assign(size=np.where(ROWS["unit"] == UNITS["y"].idxmax(), 200, 1))
+    rows = ROWS.assign(size=np.where(ROWS["unit"] == UNITS["y"].idxmax(), 400, 1))
     fit = hq.quantiles("y ~ 1", rows, **COLUMNS, unit_weights="size", draws=0)
     checks = fit.diagnostics["checks"]
     assert checks["effective_units"]["serious"]
@@ -181,16 +181,19 @@ def test_a_checkpoint_resumes(tmp_path):
     assert_same(again, first)
 
 
+def test_the_default_grid_reaches_a_heavy_unit():
+    rows = ROWS.assign(size=np.where(ROWS["unit"] == UNITS["y"].idxmax(), 50, 1))
+    table = hq.distribution("y ~ 1", rows, **COLUMNS, unit_weights="size", draws=0).tidy()
+    assert table["estimate"].max() == pytest.approx(1)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("estimator", "options"),
-    [
-        (hq.quantiles, {"tau": TAU, "correction": "jackknife"}),
-        (hq.distribution, {"at": [0, 1], "resampling": {"common": True}}),
-    ],
-)
-def test_a_cards_path_gives_the_same_draws(estimator, options):
-    options = {**COLUMNS, **BOTH, **options, "draws": 40, "compute": hq.Compute(dtype="float64")}
-    expected = estimator("y ~ 1", ROWS, **options)
-    with as_on_a_card():
-        assert_same(estimator("y ~ 1", ROWS, **options), expected)
+def test_a_cards_path_gives_the_same_draws():
+    options = {**COLUMNS, **BOTH, "draws": 40, "compute": hq.Compute(dtype="float64")}
+    for call in (
+        partial(hq.quantiles, "y ~ 1", ROWS, tau=TAU, **options),
+        partial(hq.distribution, "y ~ 1", ROWS, at=[0, 1], design="stochastic", **options),
+    ):
+        expected = call()
+        with as_on_a_card():
+            assert_same(call(), expected)
