@@ -46,13 +46,17 @@ def wild_units(job: Job) -> list[Check]:
     if not fits.linear:
         return []
     derived = fits.linear_record.step.derived.names
-    ratios = [fits.strength is not None or term in derived for term in fits.terms]
-    flagged, most = np.zeros(len(ratios), bool), 0
-    for term in np.flatnonzero(ratios):
-        for values in fits.with_halves()[term :: len(ratios)]:
+    weak = np.zeros(len(fits.units), bool)
+    if fits.strength is not None:
+        weak = ~(fits.strength.conditional >= WEAK * (1 if fits.halves is None else 2)).all(1)
+    flagged, most = np.zeros(len(fits.terms), bool), 0
+    for term, name in enumerate(fits.terms):
+        if not (ratios := weak | (name in derived)).any():
+            continue
+        for values in fits.with_halves()[term :: len(fits.terms)]:
             median, sd = median_and_sd(values)
             squares = (values - median) ** 2
-            wild = squares > (tuning.WILD * sd) ** 2
+            wild = ratios & (squares > (tuning.WILD * sd) ** 2)
             if squares[wild].sum() > squares[~wild].sum():
                 flagged[term], most = True, max(most, int(wild.sum()))
     if not flagged.any():

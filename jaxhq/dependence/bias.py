@@ -4,7 +4,8 @@ It is of order 1 / T, so a half of the periods has twice the bias of the whole, 
 
     d = the mean over units of (m₁ a + m₂ b) / T - θ
 
-measures it, for halves a and b of m₁ and m₂ rows (Dhaene and Jochmans, 2015).
+measures it, for halves a and b of m₁ and m₂ rows (Dhaene and Jochmans, 2015). Those halves keep
+the whole's x̂ where there are instruments, so the bias of two-stage least squares is added by formula.
 """
 
 from typing import NamedTuple
@@ -80,6 +81,16 @@ def measure_unit_bias(
     trending = half_over_whole > tuning.TRENDING
     varies = (size != 0) & (slope != 0) & ~trending
     dynamic = bool(lagged) or not fits.linear or bool(varies.any())
+    if fits.strength is not None:
+        for term, own in enumerate(fits.strength.bias.T):
+            mean, of_mean = _significant_mean(_tamed(own), 0.0)
+            measured[term], size[term] = measured[term] + mean, size[term] + mean
+            if mean and size[term] == mean:  # the halves have no say in it
+                error[term], trending[term], periods[term] = (
+                    of_mean,
+                    False,
+                    1 / np.mean(1 / fits.lengths),
+                )
     halves_fit = bool(split.fitted.all(0).mean() >= 1 - MOST_LOST)
     return UnitBias(measured, error, size, slope, periods, trending, lagged, dynamic, halves_fit)
 

@@ -107,7 +107,8 @@ def measure_dependence(fits: UnitFits, *, thorough: bool) -> Dependence:
     if not fits.linear or bias.lagged or bias.size.any():
         scores = scores.if_biased()
     # Feedback on a slow regressor can itself correlate the units' scores, by up to about 1 / T.
-    bias = bias._replace(doubtful=bias.doubtful | (scores.shared * bias.periods > 1).any())
+    if fits.strength is None:
+        bias = bias._replace(doubtful=bias.doubtful | (scores.shared * bias.periods > 1).any())
 
     long_enough = fits.typical_length >= FEWEST_PERIODS
     needs_blocks = scores.block_length(fits.typical_length) > 1 and scores.long_run_factor.max() > 1

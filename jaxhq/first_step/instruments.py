@@ -18,24 +18,32 @@ import numpy as np
 from jaxhq.data.contents import PanelData
 from jaxhq.first_step.linear import LeastSquares, Solution
 from jaxhq.kernels.arrays import may_hold, namespace
-from jaxhq.kernels.least_squares import Factors, gram_schmidt, norm, project, unless_perfect
+from jaxhq.kernels.least_squares import (
+    Factors,
+    Influence,
+    gram_schmidt,
+    norm,
+    one_less_leverage,
+    project,
+    unless_perfect,
+)
 
 ROUNDING = 1e-12  # of the length of an endogenous term
 
 
 class Strength(NamedTuple):
-    """(n, P) each, for P endogenous terms."""
+    """Of n units' instruments, for P endogenous terms among M."""
 
-    f: np.ndarray  # the robust (HC1) Wald statistic of the instruments, over their number
-    # The same for the part of a term's x̂ that no other term's x̂ has. With one term it is `f`.
+    f: np.ndarray  # (n, P) the robust (HC1) Wald statistic of the instruments, over their number
+    # (n, P) the same for the part of a term's x̂ that no other term's x̂ has. With one it is `f`.
     conditional: np.ndarray
+    bias: np.ndarray  # (n, M) of each estimate, to the order of 1 / F
 
 
 @dataclass(frozen=True)
 class TwoStage(LeastSquares):
     endogenous: int = 0  # the regressors end with these, and then the instruments
     instruments: int = 0
-    first_order = True
 
     def suits(self, panel: PanelData) -> bool:
         return panel.instruments > 0
@@ -81,14 +89,15 @@ class TwoStage(LeastSquares):
         unexplained = self._unexplained(factors, x) @ factors.inverse[:, -self.endogenous :]
         return factors.basis + unexplained.mT
 
-    def strength(self, inverse: np.ndarray, x: np.ndarray, lengths: np.ndarray) -> Strength:
+    def strength(self, rows: Influence, x: np.ndarray) -> Strength:
         """With U the instruments' orthonormal part beside w, π = U′x and v = x - x̂,
 
         F = π′ (T / (T - L) U′ diag(v²) U)⁻¹ π / q,      for q instruments and L columns in all.
         """
         xp, (exogenous, endogenous, basis) = namespace(x), self._first_stage(x)
-        start, loadings = exogenous.shape[2], basis @ endogenous
+        start, loadings, lengths = exogenous.shape[2], basis @ endogenous, rows.lengths
         own, errors = basis[:, start:], endogenous - basis.mT @ loadings
+        inverse = rows.inverse[:, start : start + self.endogenous]
         count = (norm(own) > 0).sum(1)  # a collinear instrument does not count
         statistics = []
         for term in range(self.endogenous):
@@ -97,8 +106,9 @@ class TwoStage(LeastSquares):
             exact = norm(errors[..., term]) <= ROUNDING * norm(endogenous[..., term])
             statistics.append(xp.where(exact, np.inf, wald))
         f = xp.stack(statistics, axis=1) * ((lengths - start - count) / lengths / count)[:, None]
-        sizes = norm(inverse[:, start : start + self.endogenous]) * norm(loadings[:, start:].mT)
-        return Strength(f, f / sizes**2 * (count / (count - self.endogenous + 1))[:, None])
+        sizes = norm(inverse) * norm(loadings[:, start:].mT)
+        conditional = f / sizes**2 * (count / (count - self.endogenous + 1))[:, None]
+        return Strength(f, conditional, _bias(rows, errors @ inverse, one_less_leverage(basis)))
 
     def _first_stage(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """w (n, T, K - P), the endogenous terms (n, T, P), and Q′ (n, L, T) of [w, z]."""
@@ -111,3 +121,19 @@ class TwoStage(LeastSquares):
         """(n, T, P) x - x̂."""
         own = x[..., -self.instruments - self.endogenous : -self.instruments]
         return own - factors.basis.mT @ (factors.basis @ own)
+
+
+def _bias(rows: Influence, unexplained: np.ndarray, left: np.ndarray) -> np.ndarray:
+    """(n, M) after Nagar (1959), with each row's own product of errors in place of their mean:
+
+        R⁻¹ Σ_t ((g_t - h_t) u_t - (u_t′ q_t) q_t) e_t / (1 - g_t).
+
+    The `unexplained` u (n, T, K) is (x - x̂) R⁻¹, q_t is a row of Q, and h_t and g_t are its
+    leverage in the second stage and the first, where `left` (n, T) is 1 - g. For one endogenous
+    term and errors of one variance, it is (q - 2) cov(x - x̂, e) / x̂′x̂, with q instruments.
+    """
+    xp, basis, errors = namespace(left), rows.basis.mT, rows.residuals / left
+    spare = one_less_leverage(rows.basis) - left
+    total = xp.einsum("nt,ntk->nk", spare * errors, unexplained)
+    total -= xp.einsum("nt,ntk->nk", xp.vecdot(unexplained, basis) * errors, basis)
+    return (rows.inverse @ total[..., None])[..., 0]

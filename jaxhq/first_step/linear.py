@@ -73,7 +73,6 @@ class LeastSquares(FirstStep):
     derived: Derived = Derived()  # noqa: RUF009  further terms, after those of `solve`
     name = "ols"
     linear = True
-    first_order = False  # whether the columns depend on the errors, so that halves are refitted
 
     def suits(self, panel: PanelData) -> bool:
         """Whether the panel's model asks for this step."""
@@ -107,7 +106,7 @@ class LeastSquares(FirstStep):
         """(n, K, T) such that the residuals are y - dual′ Q′ y."""
         return factors.basis
 
-    def strength(self, inverse: np.ndarray, x: np.ndarray, lengths: np.ndarray) -> Any:
+    def strength(self, rows: Influence, x: np.ndarray) -> Any:
         """Of any instruments."""
 
     def read(self, panel: PanelData, engine: Engine) -> "LinearRecord":
@@ -193,8 +192,10 @@ def _dual(part: tuple[_Tile, Factors], *, step: LeastSquares) -> np.ndarray:
     return step.dual(part[1], part[0].regressors(None))
 
 
-def _strength(part: tuple[_Tile, np.ndarray], *, step: LeastSquares) -> Any:
-    return step.strength(part[1], part[0].regressors(None), part[0].lengths)
+def _strength(part: tuple[_Tile, tuple[np.ndarray, ...]], *, step: LeastSquares) -> Any:
+    tile, (basis, inverse, residuals) = part
+    rows = Influence(tile.lengths, None, basis, inverse, residuals)
+    return step.strength(rows, tile.regressors(None))
 
 
 def _split(rows: Influence) -> tuple[np.ndarray, np.ndarray]:
@@ -405,7 +406,9 @@ class LinearRecord(Record):
 
     def strength(self) -> Any:
         """Of the instruments, in the parts of `units`."""
-        parts = list(zip(self._cut()[1], self.rows.inverses, strict=True))
+        rows = self.rows if self.pooled is None else self.pooled.rows  # which are never widened
+        arrays = zip(rows.bases, rows.inverses, rows.residuals, strict=True)
+        parts = list(zip(self._cut()[1], arrays, strict=True))
         found = self._passes.each(STAGE, _strength, parts, step=self.step)
         return [
             select(own, slice(len(units))) for own, units in zip(found, self.units, strict=True)
@@ -423,23 +426,10 @@ class LinearRecord(Record):
         whole = values[None, :, places]
         every = np.concatenate([whole, whole + moves.transpose(1, 2, 0)])
         every, factors = (np.ascontiguousarray(a) for a in (every, factors.transpose(1, 2, 0)))
-        if not self.step.first_order and not self.step.derived.names:
+        if not self.step.derived.names:
             return SplitSample(places, every, factors)
-        coefficients = every[:, : len(self.terms) - len(self.step.derived.names)].mT.copy()
-        if self.step.first_order:
-            coefficients[1:] = self._refitted_halves(most).swapaxes(0, 1)
+        coefficients = every[:, : len(self.terms) - len(self.step.derived.names)].mT
         return SplitSample(places, self.step.derived.values(coefficients).mT, factors, every)
-
-    def _refitted_halves(self, most: int) -> np.ndarray:
-        """(n, 2, K) of so many evenly spaced units; NaN where a half cannot be fitted."""
-        some, step = self.panel.thinned(self.kept, most), replace(self.step, derived=Derived())
-        values = np.full((len(some.units), 2, self.regressors), np.nan)
-        for own in some.buckets:
-            part = _Tile(own.y, own.x, own.lengths, own.periods), np.ones((1, 1, 1))
-            (found,) = self._passes.on_cpu.each("dependence", _fit_halves, [part], None, step=step)
-            fitted = (found.fault < 0) & (own.lengths >= 2 * (self.least_rows - 1))
-            values[own.units[fitted]] = found.values[fitted]
-        return values
 
     def scores(self, stride: int) -> list[Scores]:
         some = replace(self.rows.sample(self.rows.every(stride)), passes=self._passes)
@@ -451,7 +441,7 @@ class LinearRecord(Record):
         data = self.panel.thinned(self.kept, most)
         y, x, _ = padded(data)
         fit = self.rows.sample(evenly_spaced(self.rows.units, most)).side_by_side(y.shape[1])
-        if self.step.first_order:  # a regression with the same Q and residuals stands for it
+        if data.instruments:  # a regression with the same Q and residuals stands for it
             y, x = fit.residuals, fit.basis.mT
         return StackedUnits(data, np.arange(len(y)), y, x, fit)
 

@@ -51,8 +51,8 @@ class SplitSample(NamedTuple):
     values: np.ndarray  # (3, M, n) from the whole series, its first T // 2 rows, and its others
     # (3, M, n) their variances if each error had a variance of one; for a function, 1 / rows
     variance_factors: np.ndarray
-    # (3, M, n) where the estimates are linear only to first order: `values` to that order. The
-    # halves of a ratio can be wild, and these measure its noise in their place.
+    # (3, M, n) where some terms are derived: `values` to first order. The halves of a ratio can be
+    # wild, and these measure its noise in their place.
     first_order: np.ndarray | None = None
 
     def select_terms(self, terms: np.ndarray) -> "SplitSample":

@@ -79,15 +79,23 @@ def test_a_regressor_that_instruments_itself_gives_least_squares():
     assert np.isinf(found.first_stage["x"]).all()
 
 
-def test_the_halves_are_two_stage_fits():
+def test_the_jackknifes_halves_are_two_stage_fits():
     data = markets(12)
     early = data.groupby("unit").cumcount() < data.groupby("unit")["y"].transform("size") // 2
     whole, first, second = (
         fit("y ~ [x ~ z + z2]", own) for own in (data, data[early], data[~early])
     )
-    assert_allclose(whole._found.tables["first_half"], first.unit_estimates)
     expected = 2 * whole.params - early.mean() * first.params - (1 - early.mean()) * second.params
     assert_allclose(fit("y ~ [x ~ z + z2]", data, correction="jackknife").params, expected)
+
+
+@pytest.mark.parametrize("instruments", ["z", "z + z2 + z3 + v2"])
+def test_the_bias_that_is_reported_is_that_of_the_estimates(instruments):
+    data = markets(6000, 40, 0.8).assign(y=lambda d: d["e"])
+    found = fit(f"y ~ [x ~ {instruments}]", data)
+    estimates = found.unit_estimates["x"]
+    assert abs(estimates.mean()) > 8 * estimates.sem()
+    assert found.diagnostics["unit_bias"]["x"] == pytest.approx(estimates.mean(), rel=0.3)
 
 
 def test_a_unit_whose_instrument_is_constant_is_left_out():

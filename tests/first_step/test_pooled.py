@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.absent_cards import as_on_a_card
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jaxhq as hq
+from benchmarks.absent_cards import as_on_a_card
 from jaxhq.kernels import pooled as pooled_kernels
 from jaxhq.limits import MAX_POOLED
 

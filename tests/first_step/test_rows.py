@@ -16,9 +16,8 @@ from benchmarks.absent_cards import as_on_a_card
 from jaxhq.deconvolution import noise
 from jaxhq.engine.passes import HOST_CELLS, Passes
 from jaxhq.first_step import fits, linear
-from jaxhq.kernels import pooled
 from jaxhq.first_step.linear import LeastSquares
-from jaxhq.kernels import least_squares
+from jaxhq.kernels import least_squares, pooled
 from jaxhq.kernels.arrays import Entries
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
