@@ -179,6 +179,12 @@ def _check_call(estimator: Callable[..., Fit], options: Mapping[str, object]) ->
             )
     if options.get("by") is not None:
         raise InputError("coverage has no groups. Leave out by, and run it on each group's rows.")
+    for name in ("derived", "cluster", "unit_weights"):
+        if options.get(name) is not None:
+            raise InputError(
+                "coverage plants the coefficients of independent units that count alike. Leave out "
+                f"{argument(name)}, or simulate that design yourself."
+            )
     if options.get("first_step", "ols") != "ols":
         raise InputError(
             "coverage plants regression coefficients, so it supports "

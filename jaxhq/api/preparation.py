@@ -91,7 +91,7 @@ def prepare(call: Call) -> tuple[Correction, list[Job]]:
         reasons.append(_because(_title(resampling), reason))
     scheme = widest(grouping.each(partial(stated_scheme, resampling), fits, dependence), fits)
     scheme = scheme._replace(common=scheme.common or call.always_common)
-    engines = group_engines(engine, grouping, common=scheme.common)
+    engines = group_engines(engine, grouping, common=scheme.common or fits[0].clusters is not None)
     for own, group in zip(engines, fits, strict=True):
         _confirm(own, group, scheme)
     make_job = partial(assemble, scheme=scheme, designs=designs, draws=request.draws)

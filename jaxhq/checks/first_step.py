@@ -6,7 +6,7 @@ from jaxhq import tuning
 from jaxhq.advice import Check, argument, command, either
 from jaxhq.bootstrap.job import Job
 from jaxhq.checks.yardstick import StdErrors, longer_series, named
-from jaxhq.errors import counted, some
+from jaxhq.errors import counted
 from jaxhq.kernels.normal import median_and_sd
 from jaxhq.statistics.statistic import Curve, Statistic
 
@@ -18,7 +18,12 @@ def checks(
 ) -> list[Check]:
     """Those of a `statistic` with these standard `errors`, or else of the units themselves."""
     of_moments = statistic is not None and not isinstance(statistic, Curve)
-    return [*weak_instruments(job), *(wild_units(job) if of_moments else ()), *of_pooled(job)]
+    return [
+        *weak_instruments(job),
+        *weak_beside_pooled(job),
+        *(wild_units(job) if of_moments else ()),
+        *of_pooled(job),
+    ]
 
 
 def weak_instruments(job: Job) -> list[Check]:
@@ -38,6 +43,39 @@ def weak_instruments(job: Job) -> list[Check]:
         f"{longer_series()}. {where} each unit's F; choosing units by it would add a bias."
     )
     return [Check("weak_instruments", True, message)]
+
+
+def weak_beside_pooled(job: Job) -> list[Check]:
+    """A unit's F takes the pooled terms as known, and they may absorb what its instruments share.
+
+    The level of all the coefficients then rests on what is left, summed over units. Its F is
+    var(e) / var(x - x̂) over the variance that the pooled terms give to the mean coefficient.
+    """
+    fits, strength = job.fits, job.fits.strength
+    if strength is None or fits.time_effects is None:
+        return []
+    panel, statistics = fits.record.panel, {}
+    for name, f in zip(panel.own_terms[-panel.endogenous :], strength.conditional.T, strict=True):
+        if name in fits.terms and np.isfinite(np.median(f)):
+            term = fits.terms.index(name)
+            variances = fits.std_errors[term] ** 2
+            weights = 1 / (variances + np.median(variances)).clip(1e-300)
+            move = fits.time_effects.total_move(term, weights / weights.sum())
+            spare = panel.instruments - panel.endogenous + 1
+            statistics[name] = spare * np.median(f * variances) / max(move @ move, 1e-300)
+    if not statistics:
+        return []
+    name = min(statistics, key=statistics.__getitem__)
+    message = (
+        f"A unit's F takes the fixed effects and pooled terms as known. Net of them, the F for the "
+        f"mean coefficient of {name!r} is {statistics[name]:,.1f}."
+    )
+    if serious := bool(statistics[name] < WEAK):
+        message += (
+            " So they absorb most of the instruments, which are weak, and the intervals may miss. "
+            "Use instruments that differ more between units."
+        )
+    return [Check("weak_beside_pooled", serious, message)]
 
 
 def wild_units(job: Job) -> list[Check]:
@@ -74,13 +112,16 @@ def of_pooled(job: Job) -> list[Check]:
     fits, found = job.fits, []
     if fits.time_effects is None:
         return []
+    if others := fits.time_effects.informing.units - len(fits.units):
+        message = f"Units that inform only the fixed effects and pooled terms: {others:,}."
+        found.append(Check("informing_units", False, message))
     if fits.linear_record.thin:
         message = "Few units share each pooled term, so its error counts in each unit's noise."
         found.append(Check("thin_effects", False, message))
     if (sets := fits.time_effects.unlinked_sets) > 1 and "Intercept" in fits.terms:
         message = (
             f"No fixed effect links {sets:,} sets of units, so the effects are taken to average "
-            f"zero in each, and {some(['Intercept'])} includes its set's level."
+            f"zero in each, and 'Intercept' includes its set's level."
         )
         if serious := len(fits.terms) == 1:
             message += (

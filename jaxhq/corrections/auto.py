@@ -81,7 +81,7 @@ def _decile_bias(job: Job) -> np.ndarray:
 def _variance_bias(job: Job) -> np.ndarray:
     """(M, 1) in standard errors of the deterministic design, which are the smaller."""
     noise = 1 - job.signal.share
-    return np.sqrt(len(job.fits.units) * noise / (4 - 2 * noise))
+    return np.sqrt(job.effective_units * noise / (4 - 2 * noise))
 
 
 def _error_at(z: float, job: Job) -> np.ndarray:
@@ -91,4 +91,4 @@ def _error_at(z: float, job: Job) -> np.ndarray:
     """
     noise = np.sqrt(1 - job.signal.share).clip(1e-12)
     density = normal.density(np.array(z))
-    return np.sqrt(noise / (density * np.sqrt(np.pi) * len(job.fits.units)))
+    return np.sqrt(noise / (density * np.sqrt(np.pi) * job.effective_units))

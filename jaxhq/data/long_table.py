@@ -383,8 +383,7 @@ def _row_of_each_unit(value: np.ndarray, units: Coded, what: str) -> np.ndarray:
     if len(varying):
         raise InputError(
             f"{what} varies within {len(varying):,} of the units, such as "
-            f"{some(units.labels[varying[:5]])}. Give one value a unit, such as its mean or its "
-            "first."
+            f"{some(units.labels[varying[:5]])}. Give one value a unit, such as its first."
         )
     return chosen
 

@@ -57,9 +57,10 @@ def _each_unit(name: str, given: ByUnit, units: pd.Index, table: LongTable | Non
         column = table.table.column(given).rename(str(given))
         return table.by_unit(column, argument(name, given=given))
     if not isinstance(given, pd.Series | Mapping):
+        why = "A Panel or Estimates has no column" if isinstance(given, str) else "It cannot be"
         raise InputError(
-            f"{name} must name a column of a formula's data, or be a pandas Series whose index "
-            f"holds the units. A Panel or Estimates has no column {given!r:.40}."
+            f"{name} must name one column of a formula's data, or be a pandas Series whose index "
+            f"holds the units. {why} {given!r:.40}."
         )
     series = pd.Series(given)
     series = series.rename(name.replace("_", " ") if series.name is None else str(series.name))

@@ -5,7 +5,7 @@ It is of order 1 / T, so a half of the periods has twice the bias of the whole, 
     d = the mean over units of (m₁ a + m₂ b) / T - θ
 
 measures it, for halves a and b of m₁ and m₂ rows (Dhaene and Jochmans, 2015). Those halves keep
-the whole's x̂ where there are instruments, so the bias of two-stage least squares is added by formula.
+the whole's x̂ where there are instruments, so two-stage least squares adds its bias by formula.
 """
 
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from jaxhq import tuning
 from jaxhq.data.contents import PanelData
 from jaxhq.dependence.halves import FEWEST_UNITS
 from jaxhq.first_step.fits import UnitFits
+from jaxhq.first_step.instruments import Strength
 from jaxhq.first_step.step import SplitSample
 from jaxhq.kernels.normal import median_and_sd, normal_score
 
@@ -38,15 +39,28 @@ class UnitBias(NamedTuple):
     # Whether the bias may differ with the coefficient: under a lagged outcome, or a function.
     dynamic: bool
     halves_fit: bool  # whether nearly every unit can be fitted on each half of its periods
+    kappa: np.ndarray | None = None  # (M,) the mean of that in `Strength`, if it is significant
 
     def select_terms(self, places: np.ndarray) -> "UnitBias":
         names = ("measured", "error", "size", "slope", "periods", "doubtful")
-        return self._replace(**{name: getattr(self, name)[places] for name in names})
+        kappa = None if self.kappa is None else self.kappa[places]
+        return self._replace(kappa=kappa, **{name: getattr(self, name)[places] for name in names})
 
     @property
     def removable(self) -> np.ndarray:
         """(M,) the part of `size` that is all of one shift, which deconvolution takes off."""
         return np.where(self.doubtful | self.dynamic, 0, self.size)
+
+    def for_deconvolution(self, term: int) -> tuple[float, float]:
+        """The shift that it takes off a term's estimates, and the standard error of that shift.
+
+        A two-stage estimate that is too high by chance has a standard error that is too low, or
+        the reverse, and deconvolution trusts it accordingly. That adds between nothing and about κ
+        to the bias, so half of κ is taken off, and half is counted as error.
+        """
+        bias, half = self.removable[term], 0.0 if self.kappa is None else self.kappa[term] / 2
+        error = np.hypot(self.error[term], tuning.CORRECTION_ERROR * bias) if bias else 0.0
+        return float(bias + half), float(np.hypot(error, half))
 
 
 def measure_unit_bias(
@@ -81,18 +95,25 @@ def measure_unit_bias(
     trending = half_over_whole > tuning.TRENDING
     varies = (size != 0) & (slope != 0) & ~trending
     dynamic = bool(lagged) or not fits.linear or bool(varies.any())
-    if fits.strength is not None:
-        for term, own in enumerate(fits.strength.bias.T):
-            mean, of_mean = _significant_mean(_tamed(own), 0.0)
-            measured[term], size[term] = measured[term] + mean, size[term] + mean
-            if mean and size[term] == mean:  # the halves have no say in it
-                error[term], trending[term], periods[term] = (
-                    of_mean,
-                    False,
-                    1 / np.mean(1 / fits.lengths),
-                )
     halves_fit = bool(split.fitted.all(0).mean() >= 1 - MOST_LOST)
-    return UnitBias(measured, error, size, slope, periods, trending, lagged, dynamic, halves_fit)
+    bias = UnitBias(measured, error, size, slope, periods, trending, lagged, dynamic, halves_fit)
+    return bias if fits.strength is None else _with_instruments(bias, fits.strength, fits.lengths)
+
+
+def _with_instruments(bias: UnitBias, strength: Strength, lengths: np.ndarray) -> UnitBias:
+    def means(by_unit: np.ndarray) -> np.ndarray:
+        return np.array([_significant_mean(_tamed(own), 0.0) for own in by_unit.T]).T
+
+    (added, error), (kappa, _) = means(strength.bias), means(strength.kappa)
+    alone = bias.size == 0  # so that the halves have no say
+    return bias._replace(
+        measured=bias.measured + added,
+        error=np.where(alone, error, np.hypot(error, bias.error)),
+        size=bias.size + added,
+        periods=np.where(alone, 1 / np.mean(1 / lengths), bias.periods),
+        doubtful=bias.doubtful & ~alone,
+        kappa=kappa,
+    )
 
 
 def _tamed(values: np.ndarray) -> np.ndarray:

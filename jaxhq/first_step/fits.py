@@ -134,7 +134,7 @@ class UnitFits:
             std_errors=self.std_errors[terms],
             seen_errors=None if self.seen_errors is None else self.seen_errors[terms],
             source=source,
-            strength=self.strength and self.strength._replace(bias=self.strength.bias[:, terms]),
+            strength=self.strength and self.strength.select_terms(terms),
             halves=self.halves and self.halves.select_terms(terms),
             time_effects=effects and replace(effects, rows=replace(effects.rows, terms=terms)),
         )

@@ -38,6 +38,11 @@ class Strength(NamedTuple):
     # (n, P) the same for the part of a term's x̂ that no other term's x̂ has. With one it is `f`.
     conditional: np.ndarray
     bias: np.ndarray  # (n, M) of each estimate, to the order of 1 / F
+    # (n, M) κ: an estimate's covariance with the log of its own standard error is -2 κ
+    kappa: np.ndarray
+
+    def select_terms(self, terms: np.ndarray) -> "Strength":
+        return self._replace(bias=self.bias[:, terms], kappa=self.kappa[:, terms])
 
 
 @dataclass(frozen=True)
@@ -108,7 +113,7 @@ class TwoStage(LeastSquares):
         f = xp.stack(statistics, axis=1) * ((lengths - start - count) / lengths / count)[:, None]
         sizes = norm(inverse) * norm(loadings[:, start:].mT)
         conditional = f / sizes**2 * (count / (count - self.endogenous + 1))[:, None]
-        return Strength(f, conditional, _bias(rows, errors @ inverse, one_less_leverage(basis)))
+        return Strength(f, conditional, *_bias(rows, errors @ inverse, one_less_leverage(basis)))
 
     def _first_stage(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """w (n, T, K - P), the endogenous terms (n, T, P), and Q′ (n, L, T) of [w, z]."""
@@ -123,10 +128,10 @@ class TwoStage(LeastSquares):
         return own - factors.basis.mT @ (factors.basis @ own)
 
 
-def _bias(rows: Influence, unexplained: np.ndarray, left: np.ndarray) -> np.ndarray:
-    """(n, M) after Nagar (1959), with each row's own product of errors in place of their mean:
+def _bias(rows: Influence, unexplained: np.ndarray, left: np.ndarray) -> list[np.ndarray]:
+    """The bias (n, M) of Nagar (1959), with each row's own product of errors; and its part κ:
 
-        R⁻¹ Σ_t ((g_t - h_t) u_t - (u_t′ q_t) q_t) e_t / (1 - g_t).
+        R⁻¹ Σ_t (g_t - h_t) u_t e_t / (1 - g_t) - κ,    κ = R⁻¹ Σ_t (u_t′ q_t) q_t e_t / (1 - g_t).
 
     The `unexplained` u (n, T, K) is (x - x̂) R⁻¹, q_t is a row of Q, and h_t and g_t are its
     leverage in the second stage and the first, where `left` (n, T) is 1 - g. For one endogenous
@@ -134,6 +139,6 @@ def _bias(rows: Influence, unexplained: np.ndarray, left: np.ndarray) -> np.ndar
     """
     xp, basis, errors = namespace(left), rows.basis.mT, rows.residuals / left
     spare = one_less_leverage(rows.basis) - left
-    total = xp.einsum("nt,ntk->nk", spare * errors, unexplained)
-    total -= xp.einsum("nt,ntk->nk", xp.vecdot(unexplained, basis) * errors, basis)
-    return (rows.inverse @ total[..., None])[..., 0]
+    of_spare = xp.einsum("nt,ntk->nk", spare * errors, unexplained)
+    kappa = xp.einsum("nt,ntk->nk", xp.vecdot(unexplained, basis) * errors, basis)
+    return [(rows.inverse @ own[..., None])[..., 0] for own in (of_spare - kappa, kappa)]

@@ -85,7 +85,11 @@ def true_values(
     values = {term: coefficients[term].to_numpy() for term in distributions}
     truths = []
     for term, key, design in zip(table["term"], table[axis], table["design"], strict=True):
-        if design == "stochastic":
+        if (other := str(key).removeprefix("correlation with ")) != str(key):
+            # Each term is planted apart from the others.
+            own = np.corrcoef(values[term], values[other])[0, 1]
+            truths.append(0.0 if design == "stochastic" else own)
+        elif design == "stochastic":
             truths.append(_of_distribution(distributions[term], axis, key))
         else:
             truths.append(_of_units(values[term], axis, key, method))
@@ -97,7 +101,9 @@ def _of_distribution(distribution: PlantedDistribution, axis: str, key: float | 
         return distribution.quantile(float(key))
     if axis == "at":
         return distribution.cdf(float(key))
-    return distribution.centre if key == "mean" else distribution.sd**2
+    return {"mean": distribution.centre, "sd": distribution.sd, "variance": distribution.sd**2}[
+        str(key)
+    ]
 
 
 def _of_units(values: np.ndarray, axis: str, key: float | str, method: str) -> float:
@@ -105,7 +111,8 @@ def _of_units(values: np.ndarray, axis: str, key: float | str, method: str) -> f
         return _sample_quantile(values, float(key), method)
     if axis == "at":
         return float(np.mean(values <= float(key)))
-    return float(values.mean() if key == "mean" else values.var(ddof=1))
+    variance = values.var(ddof=1)
+    return float({"mean": values.mean(), "sd": variance**0.5, "variance": variance}[str(key)])
 
 
 def _sample_quantile(values: np.ndarray, tau: float, method: str) -> float:
