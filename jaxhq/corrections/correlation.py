@@ -317,11 +317,12 @@ class _Pair:
         """Each period's part in the error, and the variance that common shocks add.
 
         The parts come from the estimates, which hold the noise. So their squares count the
-        quadratic part of that variance twice.
+        quadratic part of that variance twice. A period's own square is no error, as V takes it off.
         """
         if self.noise is None or not self.job.scheme.common:
             return np.zeros(0), 0.0
         (by_period,) = self.noise.linear_part(slopes, np.zeros(len(slopes), int))
+        by_period = by_period - 2 * self.noise.own_squares(slope, self.weights)
         quadratic = self._quadratic_shocks(slope)
         linear = max(self._beyond_own(by_period @ by_period, slopes) - 2 * quadratic, 0)
         in_halves = self._mean(self.trust) ** 2 * (self._shocks_in_halves() - 1)

@@ -65,6 +65,13 @@ class PairNoise:
         each, sizes = [slopes, bins * shape[1]], self._sizes
         return self.rows.total(STAGE, _linear_part, each, shapes=[shape], **sizes)[0]
 
+    def own_squares(self, slope: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(P,) Σ_i w_i g_it′ A g_it by stretch, less its mean if all periods are equally noisy."""
+        shapes = [(self._stretches,)]
+        return self.rows.total(STAGE, _own_squares, [weights], slope, shapes=shapes, **self._sizes)[
+            0
+        ]
+
     def quadratic_part(self, slope: np.ndarray, weights: np.ndarray) -> float:
         """What common shocks add to the variance of Σ_i w_i e_i′ A e_i, for the `slope` A.
 
@@ -132,6 +139,15 @@ def _linear_part(
 ) -> tuple[Entries]:
     scores = (slopes[..., None] * hc2_scores(rows, rows.weights)[0]).sum(1)
     return (Entries(starts[:, None] + _stretch(rows, calendar, stretches), scores),)
+
+
+def _own_squares(
+    rows: Influence, weights: np.ndarray, slope: np.ndarray, *, calendar: int, stretches: int
+) -> tuple[Entries]:
+    scores, _ = hc2_scores(rows, rows.weights)
+    seen, expected = ((own * (slope @ own)).sum(1) for own in (scores, rows.weights))
+    excess = seen - expected * rows.residual_variance[:, None]
+    return (Entries(_stretch(rows, calendar, stretches), weights[:, None] * excess),)
 
 
 def _quadratic_part(

@@ -115,6 +115,23 @@ def test_a_derived_term_has_the_correlation_of_the_model_that_fits_it():
     assert_allclose(row(derived, "correlation with end"), row(fitted), rtol=1e-7)
 
 
+@pytest.mark.parametrize("draws", [0, 300])
+def test_the_error_of_a_pooled_term_reaches_the_interval(draws):
+    data, rng = profiles(), np.random.default_rng(1)
+    levels = next(by_hand(data))[:, 0]  # a control that the units' own levels nearly absorb
+    data = data.assign(z=levels[data["id"]] * data["x"] + rng.normal(0, 0.05, len(data)))
+    options = {"correction": "analytic", "moments": "correlation", "draws": draws}
+    fit = fit_of(data, pooled="z", **options)
+    slope, error = fit.pooled.loc["z"]
+    known, low, high = (
+        row(fit_of(data.assign(y=data["y"] - own * data["z"]), **options))
+        for own in (slope, slope - error / 10, slope + error / 10)
+    )
+    added = 5 * (high["estimate"] - low["estimate"])
+    assert abs(added) > known["std_error"]
+    assert_allclose(row(fit)["std_error"], np.hypot(known["std_error"], added), rtol=0.1)
+
+
 def test_a_pair_is_the_same_whatever_else_is_reported():
     data = profiles().assign(z=np.random.default_rng(1).normal(size=2400))
     data["y"] += data["z"] * (data["id"] % 3)
@@ -231,6 +248,7 @@ def test_a_device_gives_the_cpus_noise():
     for own in (rows, replace(rows, passes=Passes(jax.devices()[:1]))):
         noise = PairNoise(own, [0, 1])
         sums = noise.linear_part(noise.hc2[:, 0], np.arange(30) % 4)
+        sums = sums + noise.own_squares(slope, weights)
         found.append(
             (noise.hc2, noise.of_mean(weights), sums, noise.quadratic_part(slope, weights))
         )
