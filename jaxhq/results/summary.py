@@ -352,6 +352,8 @@ def dependence_allowed(facts: dict[str, Any]) -> str:
     kinds = ["across units"] if facts.get("common") else []
     if facts.get("block", 1) > 1 or facts.get("serial"):
         kinds.append("over time")
+    if "cluster" in facts and not facts.get("common"):
+        return "clusters and time" if kinds else "within clusters"
     return "units and time" if len(kinds) == 2 else "".join(kinds) or "no"
 
 

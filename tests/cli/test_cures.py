@@ -48,7 +48,16 @@ ONLY_IN_PYTHON = (
     "hq.Resampling({})",
 )
 # Texts that look as if they named an argument, and do not.
-LOOK_ALIKES = ("in backticks", "near tau=", "near {}=", "{}={} ({})", "np.where(", "cr(", "bs(")
+LOOK_ALIKES = (
+    "in backticks",
+    "near tau=",
+    "near {}=",
+    "{}={} ({})",
+    "np.where(",
+    "cr(",
+    "bs(",
+    "--derived ",
+)
 
 
 def is_helper(node):

@@ -57,6 +57,7 @@ def test_the_foot_says_which_kind_of_weights_and_which_clusters():
     found = foot(fits, {"size": "Size"})
     assert found["Weights"] == ["no", "rows", "units (Size)", "rows and units (Size)"]
     assert found["Clusters"] == ["no", "no", "region (30)", "no"]
+    assert found["Robust to correlation"] == ["no", "no", "within clusters", "no"]
     for text in (fits[2].summary().as_latex(), fits[2].summary().as_html(), fits[2]):
         assert "Units are weighted by size." in words(text)
         assert "Clustered by region (30 clusters)." in words(text)
