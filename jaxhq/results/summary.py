@@ -306,6 +306,15 @@ _CAUTIONS = {
     "short_halves": "Half of a unit's periods are too few for the jackknife correction.",
     "falling_curve": "The corrected curve is not monotone, a sign that the correction has failed.",
     "negative_variance": "A corrected variance is negative, a sign that the correction has failed.",
+    "weak_instruments": f"The instruments are weak in many units, {_MAY_MISS}",
+    "weak_beside_pooled": "The instruments are weak net of the fixed effects and pooled terms, "
+    f"{_MAY_MISS}",
+    "wild_units": "A few units far from the rest make up most of the spread, so a mean or a "
+    "variance is not reliable.",
+    "unlinked_units": "No fixed effect links some sets of units, so their intercepts cannot be "
+    "compared across those sets.",
+    "few_clusters": f"There are few clusters, {_MAY_MISS}",
+    "effective_units": f"A few units carry most of the weight, {_MAY_MISS}",
     "no_correlation": "A correlation is left blank where the units may not differ in one of its "
     "two terms.",
     "bias_of_correlation": f"Noise in the units' estimates biases a correlation, {_MAY_MISS}",
