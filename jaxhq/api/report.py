@@ -84,11 +84,13 @@ def together(grouping: Grouping[PanelData | EstimatesData], groups: list[Finding
 
 
 def _findings(correction: Correction, job: Job, corrected: Corrected, curves: Curves) -> Findings:
-    fits, designs = job.fits, job.designs
+    fits, designs, unsorted = job.fits, job.designs, corrected
     points = np.broadcast_to(curves.points, corrected.estimate.shape)
     # Terms with fewer points than others repeat their last, and those cells are dropped here.
     used = np.append(np.ones((len(points), 1), bool), points[:, 1:] != points[:, :-1], axis=1)
     used &= curves.asked(used.shape)
+    if _sorts(job, curves):
+        corrected = _in_rising_order(corrected, used)
     terms = np.array(fits.terms, object)[np.nonzero(used)[0]]
     keys = pd.DataFrame(
         {
@@ -129,7 +131,26 @@ def _findings(correction: Correction, job: Job, corrected: Corrected, curves: Cu
         found.diagnostics["variance_at_least_zero"] = True
     if correction.name is None and corrected.bias is not None:
         found = replace(found, noise_bias=corrected.bias.size[used].repeat(len(designs)))
-    return report(found, job.engine, _checks(correction, job, corrected, curves))
+    return report(found, job.engine, _checks(correction, job, unsorted, curves))
+
+
+def _sorts(job: Job, curves: Curves) -> bool:
+    """Whether a falling curve is sorted: only where the data chose the correction."""
+    return "correction" in job.chosen and isinstance(curves.statistic, Curve)
+
+
+def _in_rising_order(corrected: Corrected, used: np.ndarray) -> Corrected:
+    """Chernozhukov, Fernández-Val and Galichon's (2009) rearrangement, of the `used` (M, Q) cells.
+
+    Each point keeps its own standard error, and its replicates' deviations.
+    """
+    ordered = corrected.estimate.copy()
+    for curve, cells in zip(ordered, used, strict=True):
+        curve[cells] = np.sort(curve[cells])
+    if not (moved := ordered - corrected.estimate).any():
+        return corrected
+    replicates = {design: rows + moved for design, rows in corrected.replicates.items()}
+    return replace(corrected, estimate=ordered, replicates=replicates)
 
 
 def _density_table(terms: Sequence[str], density: np.ndarray | None) -> dict[str, pd.DataFrame]:
@@ -163,7 +184,7 @@ def _checks(correction: Correction, job: Job, corrected: Corrected, curves: Curv
     return [
         bias.signal_share(job, needed=needs_signal),
         halves,
-        *first_step.checks(job, curves.statistic, errors),
+        *first_step.checks(job, curves.statistic),
         *centre,
         *_dependence_checks(correction, job, corrected, curves, errors, shown),
         *curves.checks,
@@ -227,7 +248,9 @@ def _shape_checks(
         return [shape.unresolved(job, corrected.resolution, judged, places)]
     remedy = corrected.bias.remedy if corrected.bias else None
     if isinstance(curves.statistic, Curve):
-        return shape.falling_curve(corrected.estimate, errors, places, remedy)
+        return shape.falling_curve(
+            corrected.estimate, errors, places, remedy, is_sorted=_sorts(job, curves)
+        )
     return shape.negative_variance(corrected.estimate, places, remedy)
 
 

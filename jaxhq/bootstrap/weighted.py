@@ -169,7 +169,7 @@ def _of_noise(
     for q in range(points):
         for term, (influence, slope, noise) in enumerate(zip(*at(q)[:3], strict=True)):
             effects = shares * slope * fits.std_errors[term]
-            shared = weighting.shared_noise(effects, influence, cells[term])
+            shared, _ = weighting.shared_noise(effects, influence, cells[term])
             variances[term, q] = shares**2 @ noise**2 + shared
     return variances
 

@@ -106,6 +106,8 @@ def bias_name_and_cause(job: Job) -> tuple[str, str]:
             "lagged_outcome",
             f"A lagged outcome ({some(lagged)}) biases each unit's own estimates",
         )
+    if job.fits.strength is not None:
+        return "unit_bias", "Two-stage least squares biases each unit's own estimates"
     if not job.fits.linear:
         return "unit_bias", "Each unit's first step has a bias of order 1/T"
     return "unit_bias", "The halves of the periods show a bias in each unit's own estimates"

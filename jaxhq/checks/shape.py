@@ -166,22 +166,32 @@ def _still_known(term: str, found: TermFindings) -> str:
 
 
 def falling_curve(
-    estimate: np.ndarray, std_errors: StdErrors, places: Places, remedy: Remedy | None
+    estimate: np.ndarray,
+    std_errors: StdErrors,
+    places: Places,
+    remedy: Remedy | None,
+    *,
+    is_sorted: bool = False,
 ) -> list[Check]:
-    """A fall of less than a standard error is the estimate's own noise, and only gets a note."""
+    """A fall of less than a standard error is the estimate's own noise, and only gets a note.
+
+    `is_sorted` says that the result shows the `estimate` (M, Q) in rising order.
+    """
     fall = np.maximum.accumulate(estimate, axis=1) - estimate
     if not (falls := fall > 1e-12 * np.abs(estimate)).any():
         return []
     name, errors = "falling_curve", np.min(list(std_errors.values()), axis=0)
+    done = "It was sorted. " if is_sorted else ""
     if not (flagged := falls & (fall > errors)).any():
+        cure = done.strip() or f"To sort it, use {spell({'rearrange': True})}."
         message = (
             f"The corrected curve falls {places.describe(falls)}, by less than a standard error. "
-            f"To sort it, use {spell({'rearrange': True})}."
+            f"{cure}"
         )
         return [Check(name, False, message)]
     message = (
         f"The corrected curve falls {places.describe(flagged)}, which no true curve does, so the "
-        f"correction has failed. {_advice(remedy)}"
+        f"correction has failed. {done}{_advice(remedy)}"
     )
     return [Check(name, True, message, remedy)]
 
@@ -193,7 +203,7 @@ def negative_variance(moments: np.ndarray, places: Places, remedy: Remedy | None
     message = (
         f"The corrected variance of {named(places.terms, negative)} is below zero: the correction "
         "took off more than the estimates' whole spread. Either it overcorrects, or the units "
-        f"hardly differ. The mean stands. {_advice(remedy)}"
+        f"hardly differ. {_advice(remedy)}"
     )
     return [Check("negative_variance", True, message, remedy)]
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhq import tuning
 from jaxhq.advice import spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import Scheme
@@ -202,10 +201,7 @@ def unit_noise(job: Job, term: int, *, common: bool, serial: bool) -> UnitNoise:
     shares = (
         job.dependence.bias.periods[term] / fits.lengths
     )  # of the bias, which is of order 1 / T
-    bias = job.dependence.bias.removable[term]
-    bias_error = (
-        np.hypot(job.dependence.bias.error[term], tuning.CORRECTION_ERROR * bias) if bias else 0.0
-    )
+    bias, bias_error = job.dependence.bias.for_deconvolution(term)
 
     def moves(bins: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
         parts = [np.bincount(bins, bias_error * shares * weights)[:, None]]

@@ -93,13 +93,13 @@ class WeightedDeltaMethod(DeltaMethod):
             by_error, bend = (up - down) / 2, (up + down) / 2 - np.vstack([p, through_prior])
             by_log_variance = np.append(self.shares, self.counts) @ bend
 
-        found = np.empty((4, count))
+        found = np.empty((5, count))
         for knot in range(count):
             summands = self.loadings @ influence[:, knot] / weighting.shares
             effects = self.loadings @ by_error[:, knot]
             shared = weighting.shared_noise(effects, summands, self.cells)
-            found[:, knot] = *weighting.variance_of_mean(summands)[:2], effects @ effects, shared
-        variance, of_clusters, own_noise, shared_noise = found
+            found[:, knot] = *weighting.variance_of_mean(summands)[:2], effects @ effects, *shared
+        variance, of_clusters, own_noise, shared_noise, of_cells = found
         of_clusters = of_clusters.clip(max=np.where(squares, weighting.freedom_of_squares, np.inf))
         sums = {
             "stochastic": self._cluster_sums(influence, variance),
@@ -123,7 +123,7 @@ class WeightedDeltaMethod(DeltaMethod):
             by_period, shock_freedom = self._common_shocks(z, own_noise + shared_noise)
 
         covariances, freedom = {}, {}
-        degrees = {"stochastic": of_clusters, "deterministic": np.full(count, units - 1)}
+        degrees = {"stochastic": of_clusters, "deterministic": of_cells.clip(max=units - 1)}
         for design in DESIGNS:
             rest = own[design] + sums[design].covariance(sums[design]) + noise_model
             covariances[design], freedom[design] = as_reported(

@@ -95,8 +95,7 @@ class Weighting:
         if not (pooled := float(expected.sum())):
             return MeanVariance(variance, len(sums) - 1, float(sums @ sums))
         d = float(1 / np.sum((expected / pooled) ** 2))
-        parts = sums**2 / max(sums @ sums, 1e-300)
-        freedom = min(d * (1 - 1 / len(sums)), 3 / max(parts @ parts, 1e-300) - 1)
+        freedom = min(d * (1 - 1 / len(sums)), _freedom_of(sums))
         if self.weighted:
             limit = variance * d / scipy.special.chdtri(d, 0.975)
             variance, freedom = min(max(variance, pooled), limit), self.effective_clusters - 1
@@ -116,7 +115,7 @@ class Weighting:
 
     def shared_noise(
         self, effects: np.ndarray, summands: np.ndarray, cells: "scipy.sparse.csr_array | None"
-    ) -> float:
+    ) -> tuple[float, float]:
         """What errors that are correlated within clusters add to the variance of Σ_i u_i ε_i.
 
         Each ε_i has a variance of one, and u (N,) are the `effects`. With e_it period t's part in
@@ -126,15 +125,24 @@ class Weighting:
 
         Without residuals, errors that a cluster shares cannot be told from coefficients that it
         shares. All the covariance of its `summands` then counts, up to a correlation of one.
+
+        With it come the degrees of freedom of the sum of squares that it rests on.
         """
         if not self.clustered:
-            return 0.0
+            return 0.0, np.inf
         if cells is not None:
-            return max(float(np.sum((cells @ effects) ** 2) - effects @ effects), 0)
+            sums = cells @ effects
+            return max(float(sums @ sums - effects @ effects), 0), _freedom_of(sums)
         gaps = self.shares * (summands - self.mean(summands))
         seen = self.by_cluster(gaps) ** 2 @ (1 / (1 - self.cluster_shares)) - gaps @ gaps
         most = np.sum(self.by_cluster(np.abs(effects)) ** 2) - effects @ effects
-        return max(float(min(seen, most)), 0)
+        return max(float(min(seen, most)), 0), max(self.effective_clusters - 1, 1)
+
+
+def _freedom_of(sums: np.ndarray) -> float:
+    """Satterthwaite's, of Σ s². A normal number's fourth moment is 3 squared variances."""
+    parts = sums**2 / max(sums @ sums, 1e-300)
+    return float(3 / max(parts @ parts, 1e-300) - 1)
 
 
 def running_shares(values: AnyArray, weights: AnyArray) -> tuple[AnyArray, AnyArray]:

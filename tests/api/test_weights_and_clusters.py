@@ -131,7 +131,7 @@ def test_deconvolution_finds_the_weighted_distribution_where_heavy_units_differ(
     assert table["std_error"].max() < 0.07
 
 
-@pytest.mark.parametrize("correction", ["deconvolution"])
+@pytest.mark.parametrize("correction", [None, "deconvolution"])
 def test_what_two_groups_share_in_a_cluster_cancels_in_their_difference(correction):
     means = UNITS.groupby(["school", "half"])["y"].mean().unstack()
     options = {"cluster": "school", "by": "half", "correction": correction}
