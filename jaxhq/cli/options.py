@@ -81,16 +81,39 @@ only_auto_resampling = together(
 )
 
 
+def _pooled(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> str | None:
+    """The values of --pooled, as one sum. Commas part terms too, unless a name is in backticks."""
+    parts = ([value] if "`" in value else _terms(ctx, param, (value,)) or () for value in values)
+    return " + ".join(term for terms in parts for term in terms) if values else None
+
+
+def _only_one(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> str | None:
+    """Click would keep the last of several, in silence."""
+    if len(set(values)) > 1:
+        raise click.BadParameter(f"it takes one column, and {len(values)} are given")
+    return values[0] if values else None
+
+
 pooled = click.option(
     "--pooled",
+    multiple=True,
     metavar="TERMS",
+    callback=_pooled,
     help='Regressors with one coefficient for all units, as "age + C(grade)".',
 )
 cluster = click.option(
-    "--cluster", metavar="COL", help="Each unit's cluster, within which units may be alike."
+    "--cluster",
+    multiple=True,
+    metavar="COL",
+    callback=_only_one,
+    help="Each unit's cluster, within which units may be alike.",
 )
 unit_weights = click.option(
-    "--unit-weights", metavar="COL", help="Each unit's weight in the distribution."
+    "--unit-weights",
+    multiple=True,
+    metavar="COL",
+    callback=_only_one,
+    help="Each unit's weight in the distribution.",
 )
 
 

@@ -313,6 +313,8 @@ _CAUTIONS = {
     "variance is not reliable.",
     "unlinked_units": "No fixed effect links some sets of units, so their intercepts cannot be "
     "compared across those sets.",
+    "informing_units": "Some units inform only the fixed effects and pooled terms.",
+    "thin_effects": "Few units share each pooled term, so its error adds to each unit's noise.",
     "few_clusters": f"There are few clusters, {_MAY_MISS}",
     "effective_units": f"A few units carry most of the weight, {_MAY_MISS}",
     "no_correlation": "A correlation is left blank where the units may not differ in one of its "

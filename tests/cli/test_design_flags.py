@@ -52,6 +52,12 @@ def test_the_flags_reach_the_estimator(data):
     )
 
 
+@pytest.mark.parametrize("flags", [["age,I(z**2)"], ["age", "--pooled", "I(z**2)"]])
+def test_pooled_terms_add_up(flags):
+    job = ["moments", "data.csv", "y ~ x", *KEYS, "--pooled"]
+    assert_frame_equal(printed(*job, *flags), printed(*job, "age + I(z**2)"))
+
+
 def test_the_units_file_has_the_first_stage_and_the_summary_the_pooled_terms(data):
     flags = ["--pooled", "age", "--units", "units.csv", "--draws", "0"]
     text = run("moments", "data.csv", "y ~ [x ~ z]", *KEYS, *flags).stdout
@@ -86,6 +92,7 @@ def test_a_wide_file_takes_them_from_its_columns_of_units(data):
         (["--derived", "x / 2"], "is not NAME=EXPRESSION"),
         (["--derived", "x == 2"], "is not NAME=EXPRESSION"),
         (["--derived", "a=x", "--derived", "a=2*x"], "defined twice"),
+        (["--cluster", "region", "--cluster", "size"], "takes one column"),
         (["--moments", "skew"], "--moments takes 'mean'"),
         (["--cluster", "regoin"], "region"),
     ],
