@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 import jaxhq as hq
-from benchmarks import designs, hard_worlds
+from benchmarks import hard_worlds
 from benchmarks.common import choose, covers, show, simulate
 from benchmarks.replication import QUIET, summary, trial
 from jaxhq import tuning
@@ -41,7 +41,6 @@ ABLATIONS = {
     "TOWARDS_WILSON": Ablation(0, "few-40", "coverage of the CDF", 400),
     "LEFT_BY_FITTING": Ablation(0, "growing-noise", "width", 40),
     "BIASED_SCORES": Ablation(0, "lagged-8", "width", 40),
-    "MOST_WEAK": Ablation(0, "strong-instrument", "called weak", 40),
 }
 
 
@@ -50,9 +49,6 @@ def _figures(rng: Generator, number: int, name: str, value: float) -> np.ndarray
     with mock.patch.object(tuning, name, value):
         if figure in ("coverage", "width", "warned"):
             return trial(world, number)
-        if figure == "called weak":
-            found = designs.trial(designs.WORLDS[world].build(designs.DATA), number, 199, 0)
-            return np.array([found["checks"].str.contains("weak_instruments").any()])
         drawn = hard_worlds.sample(world, number)
         if figure == "width for single units":
             table = hq.shrink(drawn.panel, terms=drawn.term, auto=True).tidy()

@@ -10,7 +10,7 @@ planted distribution, and the deterministic one at the units that the call kept,
     coverage, least  of nominal 95% intervals: the mean over cells, and the least cell, `at`
     bias             the largest over cells, in reported standard errors
     width            the median interval over the central 95% of the estimate's real errors
-    warned           the share of calls with an InferenceWarning
+    warned, moments  the share of calls with an InferenceWarning: of quantiles, and of moments
     silent           the share of intervals that miss with no warning, in the worst cell
     falling          the share of curves of quantiles that fall somewhere
 
@@ -124,7 +124,8 @@ def report(trials: pd.DataFrame, each_cell: bool) -> None:
         bias=("bias", lambda biases: biases.abs().max()),
         width=("width", "median"),
         widest=("width", "max"),
-        warned=("warned", "mean"),
+        warned=("warned", "first"),
+        moments=("warned", "last"),
         silent=("silent", "max"),
         falling=("falling", "mean"),
     )
