@@ -38,6 +38,3 @@ TOWARDS_WILSON = 0.5
 LEFT_BY_FITTING = 0.05
 # The scores of a biased first step have a correlation across units of up to this over T².
 BIASED_SCORES = 2.0
-
-# The instruments are weak if more than this share of the units have a first-stage F under 10.
-MOST_WEAK = 0.1

@@ -40,6 +40,15 @@ def calls(y, x):
     unit, year = np.indices(y.shape).reshape(2, -1)
     rows = pd.DataFrame({"unit": unit, "year": year, "y": y.ravel(), "slope": x[..., 1].ravel()})
     with_effects = hq.Panel.from_frame("y ~ slope | year", rows.dropna(), unit="unit", time="year")
+    rows = rows.assign(z=rows["slope"] + np.sin(rows.index) / 4, control=np.cos(rows.index))
+    rows = rows.assign(grade=rows.index % 5, town=unit // 2, size=1 + unit % 3).dropna()
+    applied = {
+        "unit": "unit",
+        "time": "year",
+        "pooled": "control",
+        "derived": {"twice": "2 * slope"},
+    }
+    applied |= {"cluster": "town", "unit_weights": "size"}
     scheme, tau = hq.Resampling(block=3, common=True), [0.3, 0.62]
     return {
         "quantiles": partial(hq.quantiles, panel, tau=tau),
@@ -48,6 +57,12 @@ def calls(y, x):
         "function": partial(hq.quantiles, panel, tau=tau, first_step=weighted_mean),
         "distribution": partial(hq.distribution, panel, at=[0, 0.2]),
         "moments": partial(hq.moments, panel, resampling=scheme),
+        "applied": partial(
+            hq.quantiles, "y ~ [slope ~ z] | year + grade", rows, tau=tau, **applied
+        ),
+        "correlation": partial(
+            hq.moments, panel, terms=["Intercept", "slope"], moments=["sd", "correlation"]
+        ),
         "luck": partial(hq.luck, panel, tau=tau, null="mean", resampling=scheme),
         "luck_with_effects": partial(hq.luck, with_effects, tau=tau),
         "rank": partial(hq.rank_coefficients, panel, tau=tau, m=len(y) - 5),

@@ -3,14 +3,16 @@
 import numpy as np
 
 from jaxhq import tuning
-from jaxhq.advice import Check, argument, command, either
+from jaxhq.advice import BIAS, Check, argument, command, either, spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.checks.yardstick import StdErrors, longer_series, named
-from jaxhq.errors import counted
+from jaxhq.dependence.bias import lagged_controls
+from jaxhq.errors import counted, some
 from jaxhq.kernels.normal import median_and_sd
 from jaxhq.statistics.statistic import Curve, Statistic
 
 WEAK = 10  # Staiger and Stock's (1997) rule of thumb for a first-stage F
+MOST_WEAK = 0.25  # of the units; so the rule is applied to the lower quartile of their F
 
 
 def checks(
@@ -23,6 +25,7 @@ def checks(
         *weak_beside_pooled(job),
         *(wild_units(job) if of_moments else ()),
         *of_pooled(job),
+        *pooled_lag(job),
     ]
 
 
@@ -32,7 +35,7 @@ def weak_instruments(job: Job) -> list[Check]:
     terms = job.fits.record.panel.own_terms[-strength.f.shape[1] :]
     weak = np.mean(~(strength.conditional >= WEAK), axis=0)
     given = ", given the other endogenous terms" if len(terms) > 1 else ""
-    if not (flagged := weak > tuning.MOST_WEAK).any():
+    if not (flagged := weak > MOST_WEAK).any():
         message = f"Units whose first-stage F is under {WEAK}{given}: {weak.max():.0%}."
         return [Check("weak_instruments", False, message)]
     where = either("The result's `first_stage` has", "--units FILE writes")
@@ -84,9 +87,10 @@ def wild_units(job: Job) -> list[Check]:
     if not fits.linear:
         return []
     derived = fits.linear_record.step.derived.names
-    weak = np.zeros(len(fits.units), bool)
+    weak: np.ndarray = np.zeros(len(fits.units), bool)
     if fits.strength is not None:
-        weak = ~(fits.strength.conditional >= WEAK * (1 if fits.halves is None else 2)).all(1)
+        least = WEAK if fits.halves is None else 2 * WEAK  # a half has half of the F
+        weak = ~(fits.strength.conditional.min(1) >= least)
     flagged, most = np.zeros(len(fits.terms), bool), 0
     for term, name in enumerate(fits.terms):
         if not (ratios := weak | (name in derived)).any():
@@ -130,3 +134,23 @@ def of_pooled(job: Job) -> list[Check]:
             )
         found.append(Check("unlinked_units", serious, message))
     return found
+
+
+def pooled_lag(job: Job) -> list[Check]:
+    """A lagged outcome's pooled coefficient ρ is off by about -(1 + ρ) / T (Nickell, 1981)."""
+    fits = job.fits
+    if fits.time_effects is None or not (lagged := lagged_controls(fits.record.panel)):
+        return []
+    table = fits.time_effects.tables["pooled"].loc[list(lagged)]
+    size = float(((1 + table["estimate"]) / fits.lengths.mean() / table["std_error"]).max())
+    message = (
+        f"The pooled coefficient of a lagged outcome ({some(lagged)}) is biased by about "
+        f"{size:.1f} of its standard errors"
+    )
+    if size <= BIAS:
+        return [Check("pooled_lag", False, f"{message}.")]
+    message += (
+        ". That passes into the units' estimates, and no correction takes it out. Put the lag in "
+        f"the formula, and use {spell({'correction': 'jackknife'})}."
+    )
+    return [Check("pooled_lag", True, message)]

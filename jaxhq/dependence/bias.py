@@ -8,12 +8,14 @@ measures it, for halves a and b of m₁ and m₂ rows (Dhaene and Jochmans, 2015
 the whole's x̂ where there are instruments, so two-stage least squares adds its bias by formula.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxhq import tuning
 from jaxhq.data.contents import PanelData
+from jaxhq.data.layout import Bucket
 from jaxhq.dependence.halves import FEWEST_UNITS
 from jaxhq.first_step.fits import UnitFits
 from jaxhq.first_step.instruments import Strength
@@ -132,21 +134,28 @@ def _significant_mean(values: np.ndarray, shared: float) -> tuple[float, float]:
 
 def lagged_outcomes(panel: PanelData) -> tuple[str, ...]:
     """The terms whose values are a lag of the outcome. They name the cause of a measured bias."""
-    follows = _follow_outcome(panel.as_given or panel)
-    return tuple(term for term, lag in zip(panel.terms, follows, strict=True) if lag)
+    return _follow_outcome(panel.as_given or panel, panel.terms, lambda bucket: bucket.x)
 
 
-def _follow_outcome(panel: PanelData) -> np.ndarray:
-    """(K,) whether each regressor is a lag of the outcome, or of its level, whatever its name."""
-    found = np.zeros(len(panel.terms), bool)
-    if panel.common_x is not None or not panel.buckets:  # then none is a unit's own past
-        return found
+def lagged_controls(panel: PanelData) -> tuple[str, ...]:
+    """The same among the pooled terms."""
+    names = panel.pooled.controls
+    return _follow_outcome(panel.as_given or panel, names, lambda bucket: bucket.controls)
+
+
+def _follow_outcome(
+    panel: PanelData, names: tuple[str, ...], columns: Callable[[Bucket], np.ndarray | None]
+) -> tuple[str, ...]:
+    """Which of a bucket's `columns` are a lag of the outcome or its level, whatever their names."""
+    if not panel.buckets or columns(panel.buckets[0]) is None:  # what all share is no unit's past
+        return ()
+    found = np.zeros(len(names), bool)
     bucket = max(panel.buckets, key=lambda bucket: bucket.y.size)
     bucket = bucket.select(slice(None, None, -(-len(bucket.units) // UNITS_EXAMINED)))
     y, observed = bucket.y[:, :ROWS_EXAMINED], bucket.observed[:, :ROWS_EXAMINED]
     periods = bucket.places_in_calendar[:, :ROWS_EXAMINED]
     # Changes are compared, so that a shared trend does not count.
-    steps = np.diff(panel.regressors(bucket)[:, :ROWS_EXAMINED].transpose(2, 0, 1))  # (K, n, T - 1)
+    steps = np.diff(np.asarray(columns(bucket))[:, :ROWS_EXAMINED].transpose(2, 0, 1))
     for lag in range(1, min(LONGEST_LAG, y.shape[1] - 2) + 1):
         unbroken = periods[:, lag + 1 :] - periods[:, : -lag - 1] == lag + 1
         rows = unbroken & observed[:, lag + 1 :]
@@ -154,7 +163,7 @@ def _follow_outcome(panel: PanelData) -> np.ndarray:
             later = steps[..., lag:].reshape(len(steps), -1).compress(rows.ravel(), axis=1)
             earlier = np.stack([np.diff(y)[:, :-lag][rows], y[:, 1:-lag][rows]])
             found |= (np.abs(_directions(later) @ _directions(earlier).T) > 0.9999).any(1)
-    return found
+    return tuple(name for name, lag in zip(names, found, strict=True) if lag)
 
 
 @np.errstate(all="ignore")

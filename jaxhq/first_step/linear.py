@@ -284,6 +284,7 @@ class LinearRecord(Record):
             return
         informing = self._factored & (faults != self._fault(OVERFLOWS))
         self.rows = replace(self.rows, layouts=self._with_pooled_rows(factors))
+        self.rows = pooled.with_loadings(self.rows, pooled.shape_of(panel))
         solved = pooled.solve(self.rows.keep(informing), panel)
         self._take_off(solved.coefficients, factors)
         if solved.ill_conditioned:

@@ -82,6 +82,16 @@ def tiling(rows: UnitRows, shape: Shape) -> dict[str, Any]:
     return {"shape": shape, "cells": cells, "least": least}
 
 
+def with_loadings(rows: UnitRows, shape: Shape) -> UnitRows:
+    """With each unit's Q′w and w′w, for the controls w."""
+    pairs = zip(rows.layouts, rows.by_part(STAGE, _loadings, shape=shape), strict=True)
+    layouts = [
+        own._replace(pooled=own.pooled and own.pooled._replace(loadings=loadings, squares=squares))
+        for own, (loadings, squares) in pairs
+    ]
+    return replace(rows, layouts=layouts)
+
+
 def solve(rows: UnitRows, panel: PanelData) -> Solved:
     """From the units' fits to y itself."""
     shape = shape_of(panel)
@@ -170,6 +180,11 @@ def response(rows: Influence, coefficients: np.ndarray, *, shape: Shape) -> np.n
     return namespace(added).einsum("...mt,...t->...m", rows.weights, added)
 
 
+def _loadings(rows: Influence, *, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    controls = columns_of(rows, shape).controls
+    return rows.basis @ controls, namespace(controls).einsum("ntd,ntd->nd", controls, controls)
+
+
 def _normal_equations(rows: Influence, *, shape: Shape) -> tuple[np.ndarray | Entries, ...]:
     """The parts of A, the columns' squared lengths, and Σ Z′ M y.
 
@@ -177,8 +192,7 @@ def _normal_equations(rows: Influence, *, shape: Shape) -> tuple[np.ndarray | En
     and rows. Those come from the controls' residuals, so a large mean costs no digits.
     """
     z, xp, basis, dual = columns_of(rows, shape), namespace(rows.basis), rows.basis, dual_of(rows)
-    loadings = basis @ z.controls
-    after = before = z.controls - dual.mT @ loadings  # M w, and M′ w
+    after = before = z.controls - dual.mT @ z.loadings  # M w, and M′ w
     of_dummies = of_dummies_before = z.dummies_times(after)
     if dual is not basis:
         before = z.controls - basis.mT @ (dual @ z.controls)
@@ -190,13 +204,12 @@ def _normal_equations(rows: Influence, *, shape: Shape) -> tuple[np.ndarray | En
     if shape.dummies:
         right = z.entries(basis)
         absorbed = z.products(right if dual is basis else z.entries(dual), right)
-    squares = xp.einsum("ntd,ntd->nd", z.controls, z.controls)
     return (
         z.dummy_products(),
         absorbed,
         xp.concatenate([of_dummies, own]),
         xp.concatenate([of_dummies_before, own.T]),
-        z.total(z.joined(z.roots[:, None] ** 2, squares[:, None])[:, 0]),
+        z.total(z.joined(z.roots[:, None] ** 2, z.squares[:, None])[:, 0]),
         z.total(z._replace(controls=before).entries(rows.residuals[:, None])[:, 0]),
     )
 

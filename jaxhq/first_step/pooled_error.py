@@ -34,7 +34,7 @@ from jaxhq.first_step.step import SPLIT_UNITS
 from jaxhq.kernels.arrays import Entries, namespace
 from jaxhq.kernels.least_squares import Influence
 from jaxhq.kernels.normal import symmetric_root
-from jaxhq.kernels.pooled import Shape
+from jaxhq.kernels.pooled import Columns, Shape
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -212,9 +212,9 @@ def _thinness(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The share (n,) of its degrees of freedom that a unit keeps, and g′A⁻¹g - 2 g′A⁻¹ḡ (n, M)."""
     z, xp, dual = columns_of(rows, shape), namespace(rows.residuals), dual_of(rows)
-    g = z.entries(rows.weights)
+    g = z.entries_in_basis(rows.inverse, rows.basis)
     added = z.quadratic(g, inverse, g) - 2 * xp.vecdot(g, centres[:, z.places].swapaxes(0, 1))
-    z = z._replace(controls=z.controls - dual.mT @ (rows.basis @ z.controls))
+    z = z._replace(controls=z.controls - dual.mT @ z.loadings)
     taken = z.leverage(inverse) - z.quadratic(z.entries(dual), inverse, z.entries(rows.basis)).sum(
         1
     )
@@ -232,7 +232,8 @@ def _by_bin(
     rows: Influence, starts: np.ndarray, weights: np.ndarray, *, shape: Shape
 ) -> tuple[Entries]:
     z = columns_of(rows, shape)
-    return (Entries(starts[:, None] + z.places, weights[:, None] * z.entries(rows.weights)[:, 0]),)
+    g = z.entries_in_basis(rows.inverse, rows.basis)[:, 0]
+    return (Entries(starts[:, None] + z.places, weights[:, None] * g),)
 
 
 def _by_period(rows: Influence, mix: np.ndarray, *, shape: Shape) -> tuple[Entries]:
@@ -246,15 +247,19 @@ def _by_period(rows: Influence, mix: np.ndarray, *, shape: Shape) -> tuple[Entri
 
 def _scores_and_masses(rows: Influence, *, shape: Shape) -> tuple[np.ndarray, ...]:
     """The entries (n, 1, L) of Z′e and of the columns' squared lengths, and their places."""
-    z, xp = columns_of(rows, shape), namespace(rows.residuals)
-    loadings = rows.basis @ z.controls
-    squares = xp.einsum("ntd,ntd->nd", z.controls, z.controls) - (loadings**2).sum(1)
-    masses = z.joined(z.roots[:, None] ** 2, squares.clip(0)[:, None])
-    return z.entries(rows.residuals[:, None]), masses, z.places
+    z = columns_of(rows, shape)
+    return z.entries(rows.residuals[:, None]), _masses(z), z.places
+
+
+def _masses(z: Columns) -> np.ndarray:
+    """(n, 1, L) the columns' squared lengths; for a control, beside the unit's own terms."""
+    left = z.squares - (z.loadings**2).sum(1)
+    return z.joined(z.roots[:, None] ** 2, left.clip(0)[:, None])
 
 
 def _unit_products(rows: Influence, *, shape: Shape) -> tuple[np.ndarray | Entries, ...]:
-    z, (scores, masses, _) = columns_of(rows, shape), _scores_and_masses(rows, shape=shape)
+    z = columns_of(rows, shape)
+    scores, masses = z.entries(rows.residuals[:, None]), _masses(z)
     return z.products(scores, scores), z.products(masses, masses)
 
 
@@ -273,6 +278,7 @@ def _cluster_products(rows: UnitRows, shape: Shape, clusters: np.ndarray) -> lis
 
 def _mass_and_noise(rows: Influence, *, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     """Each column's squared length (J,), and the same with each unit's part times its s²."""
-    z, masses = columns_of(rows, shape), _scores_and_masses(rows, shape=shape)[1][:, 0]
+    z = columns_of(rows, shape)
+    masses = _masses(z)[:, 0]
     variances = namespace(masses).vecdot(rows.residuals, rows.residuals) / rows.freedom.clip(1)
     return z.total(masses), z.total(masses * variances[:, None])

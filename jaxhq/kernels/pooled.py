@@ -4,7 +4,7 @@ Z has J columns: first the dummies of F sets of effects, and then D controls. No
 stored. Each row holds its place in each set, so memory is linear in the rows.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -23,6 +23,9 @@ class PooledRows(NamedTuple):
     levels: np.ndarray | None  # (n, T, F) without the periods
     # (n, K, T) (X R⁻¹)′, so that the residual maker is M = I - dual′ Q′. None where it is Q′.
     dual: np.ndarray | None = None
+    # These spare most passes a reading of the controls w.
+    loadings: np.ndarray | None = None  # (n, K, D) Q′w
+    squares: np.ndarray | None = None  # (n, D) w′w
 
 
 class Shape(NamedTuple):
@@ -56,6 +59,8 @@ class Columns(NamedTuple):
     cells: np.ndarray  # (n, T, F) the columns in which each row has a dummy
     controls: np.ndarray  # (n, T, D)
     in_order: bool  # whether the dummies are the periods alone, and each unit has them all
+    loadings: np.ndarray  # as in `PooledRows`
+    squares: np.ndarray
 
     @classmethod
     def of(
@@ -73,7 +78,8 @@ class Columns(NamedTuple):
         if rows.weights is not None:
             controls = controls * roots[..., None]
         in_order = periods is None and bool(shape.periods) and not shape.levels
-        return cls(shape, roots, xp.concatenate(cells, axis=2), controls, in_order)
+        known = cast(np.ndarray, rows.loadings), cast(np.ndarray, rows.squares)
+        return cls(shape, roots, xp.concatenate(cells, axis=2), controls, in_order, *known)
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """(n, T) Z times the `coefficients` (J,)."""
@@ -85,6 +91,13 @@ class Columns(NamedTuple):
     def entries(self, vectors: np.ndarray) -> np.ndarray:
         """(n, k, L) the entries of Z′v at `places`, for `vectors` (n, k, T). Some places repeat."""
         return self.joined(vectors * self.roots[:, None], vectors @ self.controls)
+
+    def entries_in_basis(self, mix: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        """The same for the vectors `mix` (n, k, K) times Q′, which is the `basis` (n, K, T)."""
+        by_control = mix @ self.loadings
+        if not self.shape.dummies:
+            return by_control
+        return self.joined(mix @ basis * self.roots[:, None], by_control)
 
     def joined(self, by_row: np.ndarray, by_control: np.ndarray) -> np.ndarray:
         """Entries (n, k, L) from what each row adds to its dummies (n, k, T), and (n, k, D)."""

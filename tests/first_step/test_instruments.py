@@ -118,6 +118,18 @@ def test_two_terms_that_lean_on_one_instrument_are_weak_although_each_f_is_large
     assert found.diagnostics["checks"]["weak_instruments"]["serious"]
 
 
+@pytest.mark.parametrize("own", [0, 0.5])
+def test_an_instrument_whose_strength_the_time_effects_absorb_is_weak(own):
+    data = markets()
+    national = 3 * np.sin(data["year"])
+    data["x"] = national + own * data["z"] + data["e"] + data["v"]
+    data["z"] += national
+    data["y"] = data["x"] + data["e"]
+    checks = fit("y ~ [x ~ z] | year", data).diagnostics["checks"]
+    assert not checks["weak_instruments"]["serious"]
+    assert checks["weak_beside_pooled"]["serious"] == (own == 0)
+
+
 def test_a_mean_that_rests_on_a_few_units_is_warned_of():
     weak, strong = markets(200, strength=0.3), markets(200)
     with pytest.warns(hq.InferenceWarning, match="far from the rest.*hq.quantiles"):

@@ -174,6 +174,14 @@ def test_a_period_that_one_unit_has_alone_carries_its_whole_error(bar):
     assert 0.8 < errors[19] < 1.5 and errors[:19].max() < 0.3
 
 
+def test_a_pooled_lag_of_the_outcome_is_warned_of_and_the_advice_ends_that():
+    data = study(200).assign(y=lambda d: d["x"] + d["e"])
+    with pytest.warns(hq.InferenceWarning, match="lagged outcome .'lag.y.'. is biased"):
+        found = fit("y ~ x", data, pooled="lag(y) + b")
+    assert found.pooled.loc["lag(y)", "estimate"] < -2 * found.pooled.loc["lag(y)", "std_error"]
+    assert "pooled_lag" not in fit("y ~ x + lag(y)", data, pooled="b").diagnostics["checks"]
+
+
 def thin(seed, units=200, periods=10):
     """Units enter one after another, so about five share each period."""
     rng = np.random.default_rng(seed)
