@@ -85,8 +85,12 @@ def panel_groups(
     groups = model_groups(model, data, unit, time, weights, min_periods, by, pooled=pooled)
     panels = cast(Grouping[PanelData], groups)
     if panels.contents[0].instruments:
+        refusing = ", ".join(map(command, ("luck", "coverage", "rank_coefficients")))
         others = ", ".join(map(command, ("quantiles", "distribution", "moments")))
-        raise InputError(f"This method takes no instruments. Use {others} or {command('shrink')}.")
+        raise InputError(
+            f"{refusing} and {command('fe_quantreg')} take no instruments. Use {others} or "
+            f"{command('shrink')} by itself."
+        )
     return panels
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxhq import tuning
-from jaxhq.advice import BIAS, Check, argument, command, either, spell
+from jaxhq.advice import BIAS, Check, command, either, spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.checks.yardstick import StdErrors, longer_series, named
 from jaxhq.dependence.bias import lagged_controls
@@ -128,10 +128,7 @@ def of_pooled(job: Job) -> list[Check]:
             f"zero in each, and 'Intercept' includes its set's level."
         )
         if serious := len(fits.terms) == 1:
-            message += (
-                " To compare units within their set, centre the outcome in each set first, or use "
-                f"{argument('by', '{}=')}."
-            )
+            message += " To compare units within their set, centre the outcome in each set first."
         found.append(Check("unlinked_units", serious, message))
     return found
 

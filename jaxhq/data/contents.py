@@ -273,7 +273,8 @@ class PanelData:
         buckets = [part._replace(units=renumbered[part.units]) for part in parts if len(part.units)]
         units, lengths = self.units[places], self.lengths[places]
         some = replace(self, units=units, lengths=lengths, buckets=tuple(buckets))
-        return replace(some, barred=None, as_dated=None, clusters=None, unit_weights=None)
+        clusters = self.clusters and UnitColumn(self.clusters.name, self.clusters.values[places])
+        return replace(some, barred=None, as_dated=None, clusters=clusters, unit_weights=None)
 
 
 @dataclass(frozen=True)

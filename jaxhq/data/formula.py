@@ -96,6 +96,11 @@ def parse(text: object, names: list[str], *, outcome: bool, pooled: object = Non
         )
     right = code[len(left + tilde) :]
     formula = Formula(names, None, _right_side(right, text, names), effects=effects)
+    if both := [own[0] for own in effects if len(own) == 1 and own in formula.terms]:
+        raise InputError(
+            f"{formula.spell(both[0])!r} is a regressor and after the | too, where its fixed "
+            f"effects would absorb it. Instruments are written as in {_WITH_INSTRUMENTS}."
+        )
     if first_stage is not None:
         endogenous, instruments = (_further_terms(side, text, names) for side in first_stage)
         if not endogenous or not instruments or () in (*endogenous, *instruments):
@@ -122,7 +127,11 @@ def _with_pooled(formula: Formula, text: object) -> Formula:
     if not isinstance(text, str):
         raise InputError(f"{argument('pooled')} must be text, as in {example}, not {text!r:.60}.")
     code, names = _tokenise(text, formula.names)
-    terms = () if re.search("[~|]", _outermost(code)) else _further_terms(code, text, names)
+    terms = (
+        ()
+        if re.search(r"_\s*~", code) or re.search("[~|]", _outermost(code))
+        else _further_terms(code, text, names)
+    )
     if not terms:
         raise InputError(
             f"{argument('pooled')} must list regressors, as in {example}, and {text!r} does not. "
@@ -130,6 +139,13 @@ def _with_pooled(formula: Formula, text: object) -> Formula:
         )
     if (formula.outcome,) in terms:
         raise InputError(f"{argument('pooled', given=text)} holds the outcome. Take it out.")
+    if both := [
+        ":".join(own) for own in terms if own and own in formula.terms + formula.endogenous
+    ]:
+        raise InputError(
+            f"{formula.spell(both[0])!r} is pooled and in the formula too, where each unit's own "
+            "coefficient would absorb it. Write it in one of the two."
+        )
     return replace(formula, names=names, pooled=terms)
 
 
@@ -144,6 +160,8 @@ def _further_terms(code: str, text: str, names: list[str]) -> Terms:
 def _right_side(code: str, text: str, names: list[str]) -> Terms:
     """Its terms. It refuses what formula algebra would read, in silence, as something else."""
     blanked = _outermost(code)
+    if re.search(r"(?:^|[\s_])\(\s*[\w\s+]+=[\w\s+]+\)", code):
+        raise InputError(f"In {text!r}, write instruments as in {_WITH_INSTRUMENTS}.")
     if re.search(r"(_col[0-9]+_|#)\s*(\*\*|\^)", blanked):
         raise InputError(f"In {text!r}, write a power inside I(), as in I(x**2).")
     if re.search(r"/\s*[0-9.]", blanked):

@@ -84,9 +84,10 @@ def measure_unit_bias(
         # A shock that all share is no part of the variance across units.
         shared = np.clip(correlation[term], 0, 1 - 1e-9)
         shared /= 1 - shared
-        size, error = _significant_mean(gaps, shared)
+        clusters = None if fits.clusters is None else fits.clusters[split.places][kept]
+        size, error = _significant_mean(gaps, shared, clusters)
         centred, sd = whole - whole.mean(), whole.std() or 1
-        slope, _ = _significant_mean(centred / sd * (gaps - gaps.mean()) / sd, shared)
+        slope, _ = _significant_mean(centred / sd * (gaps - gaps.mean()) / sd, shared, clusters)
         slope = np.clip(slope, -0.5, 0.5)
         periods, half_over_whole = (
             1 / np.mean(1 / lengths[kept]),
@@ -125,10 +126,17 @@ def _tamed(values: np.ndarray) -> np.ndarray:
     return values.clip(median - reach, median + reach)
 
 
-def _significant_mean(values: np.ndarray, shared: float) -> tuple[float, float]:
+def _significant_mean(
+    values: np.ndarray, shared: float, clusters: np.ndarray | None = None
+) -> tuple[float, float]:
     """The mean, or 0 unless it is significant, and its standard error."""
     mean, error = values.mean(), values.std(ddof=1) * np.sqrt(1 / len(values) + shared)
-    z = normal_score(mean / error, len(values) - 1) if error else 0.0
+    freedom = len(values) - 1
+    if clusters is not None:
+        sums, freedom = np.bincount(clusters, values - mean), max(len(np.unique(clusters)) - 1, 1)
+        by_cluster = sums @ sums * (freedom + 1) / freedom / len(values) ** 2
+        error = np.sqrt(by_cluster + shared * values.var(ddof=1))
+    z = normal_score(mean / error, freedom) if error else 0.0
     return float(mean if abs(z) > tuning.SIGNIFICANT else 0), float(error)
 
 

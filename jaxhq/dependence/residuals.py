@@ -120,14 +120,15 @@ def _excess_products(fit: Influence) -> tuple[np.ndarray, np.ndarray]:
 def _serial_z(units: StackedUnits, lag: int, *, by_period: bool) -> float:
     """Against residuals `lag` rows apart that are only as correlated as fitting makes them.
 
-    It is a t test over units. Units with common shocks err together, so `by_period` takes that over
-    periods if it is the smaller. Both take out their mean, or they would have no power at small T.
+    It is a t test over units, or clusters. Under common shocks they err together, so `by_period`
+    takes that over periods if it is the smaller. Both take out their mean, or they would have no
+    power at small T.
     """
     left, right = _excess_products(units.fit)
     excess = (left[..., lag:] * right[..., :-lag] + right[..., lag:] * left[..., :-lag]).sum(1)
     paired = units.observed[:, lag:] & units.fit.residuals.any(1, keepdims=True)
     excess, scores = excess[paired], []
-    owners, periods = np.nonzero(paired)[0], units.periods[:, lag:][paired]
+    owners, periods = units.clusters[np.nonzero(paired)[0]], units.periods[:, lag:][paired]
     for labels in (owners, periods) if by_period else (owners,):
         if (freedom := int(np.count_nonzero(np.bincount(labels))) - 1) < 1:
             return 0.0
@@ -162,14 +163,15 @@ def common_shocks(units: StackedUnits, persistence: float, panel_size: int) -> t
 
 
 def _correlations(units: StackedUnits, residuals: np.ndarray) -> np.ndarray:
-    """Of each pair among some evenly spaced units."""
+    """Of each pair among some evenly spaced units, but for those within a cluster."""
     count, calendar = min(len(residuals), MOST_PAIRED), len(units.data.periods)
     count = min(count, max(10 * STUDIED_ROWS // calendar, 30))
     some = np.linspace(0, len(residuals) - 1, count).astype(int)
     unit, row = np.nonzero(units.observed[some])
     table = np.zeros((count, calendar))
     table[unit, units.periods[some][unit, row]] = unit_length(residuals[some])[unit, row]
-    return (table @ table.T)[np.triu_indices(count, 1)]
+    apart = units.clusters[some, None] != units.clusters[some]
+    return (table @ table.T)[np.triu(apart)]
 
 
 def _exceeds_chance(of_pairs: np.ndarray) -> bool:
@@ -192,7 +194,7 @@ def agreement(
     """
     left, right = _excess_products(fit)
     count, calendar = len(left), len(units.data.periods)
-    groups, stretches = min(GROUPS, count), -(-calendar // STRETCH)
+    groups, stretches = min(GROUPS, int(units.clusters.max()) + 1), -(-calendar // STRETCH)
     first, last = units.periods[:, 0], units.periods[np.arange(count), units.lengths - 1]
     alike = np.zeros((groups, groups))
     for periods in np.array_split(np.arange(calendar), stretches):
@@ -220,8 +222,9 @@ def _summed_products(
     """P (G, pairs) for each pair of the successive `periods`, from the units that are `present`."""
     width, (first, second) = len(periods), np.triu_indices(len(periods), 1)
     products, overlap = np.zeros((groups, len(first))), np.zeros(len(first))
-    for group in np.unique(present % groups):
-        members = present[present % groups == group]
+    dealt = units.clusters[present] % groups  # a cluster's own shocks stay within one group
+    for group in np.unique(dealt):
+        members = present[dealt == group]
         columns = units.periods[members] - periods[0]
         observed = np.arange(columns.shape[1]) < units.lengths[members, None]
         member, row = np.nonzero(observed & (columns >= 0) & (columns < width))

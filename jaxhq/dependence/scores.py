@@ -73,7 +73,8 @@ def score_correlation(fits: UnitFits) -> ScoreCorrelation:
 
         serial = the mean over rows of  Σ_t g_it g_i,t-1 / |g_i|²  +  1 / T_i,
 
-    since scores sum to zero, which gives independent ones a correlation of -1 / T.
+    since scores sum to zero, which gives independent ones a correlation of -1 / T. Two units of
+    one cluster are no pair here, as the intervals allow for their correlation already.
     """
     record, terms, units = fits.record, len(fits.terms), len(fits.units)
     wanted = math.ceil(terms * fits.sizes["rows"] / record.cheap_scores)
@@ -82,8 +83,11 @@ def score_correlation(fits: UnitFits) -> ScoreCorrelation:
     sums, squares, (lengths, fourth, lagged, rows) = fits.passes.total(
         STAGE, _sums, scores, shapes=[by_period, by_period, (4, terms)], calendar=by_period[1]
     )
+    within = squares.sum(1)
+    if fits.clusters is not None:
+        squares, fourth, within = _by_cluster(scores, fits.clusters, by_period)
     pairs = (sums**2).sum(1) - squares.sum(1)
-    if_perfect = (lengths**2 - squares.sum(1)).clip(1e-9)
+    if_perfect = (lengths**2 - within).clip(1e-9)
     std_error = np.sqrt(2 * ((squares**2).sum(1) - fourth).clip(1e-9))
     from_bias = tuning.BIASED_SCORES * if_perfect * (units / fits.sizes["rows"]) ** 2
     serial = lagged / rows.clip(1)
@@ -107,6 +111,25 @@ def _sums(scores: Scores, *, calendar: int) -> tuple[np.ndarray | Entries, ...]:
     lagged = lagged / xp.where(lengths > 0, lengths**2, 1) * rows + (lengths > 0)
     by_unit = xp.stack([lengths, xp.einsum("nmt,nmt->nm", squared, squared), lagged, rows])
     return _by_period(scores, g, calendar), _by_period(scores, squared, calendar), by_unit.sum(1)
+
+
+def _by_cluster(
+    scores: list[Scores], clusters: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """With c_t a cluster's summed scores: Σ c_t² (M, C), Σ c_t⁴ (M,), and Σ (Σ_i |g_i|)² (M,)."""
+    owners, cells = [clusters[own.places] for own in scores], []
+    for own, cluster in zip(scores, owners, strict=True):
+        periods = np.arange(own.values.shape[2]) if own.periods is None else own.periods
+        cells.append((cluster[:, None].astype(np.int64) * shape[1] + periods).ravel())
+    used, cell = np.unique(np.concatenate(cells), return_inverse=True)
+    values = np.hstack([own.values.swapaxes(0, 1).reshape(shape[0], -1) for own in scores])
+    lengths = np.vstack([np.linalg.norm(own.values, axis=2) for own in scores]).T
+    squared = np.array([np.bincount(cell, own) for own in values]) ** 2
+    return (
+        np.array([np.bincount(used % shape[1], own, shape[1]) for own in squared]),
+        (squared**2).sum(1),
+        np.array([np.sum(np.bincount(np.concatenate(owners), own) ** 2) for own in lengths]),
+    )
 
 
 def _by_period(scores: Scores, values: np.ndarray, calendar: int) -> Entries:

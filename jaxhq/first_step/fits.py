@@ -343,6 +343,8 @@ def leave_out(units: pd.Index, fault: np.ndarray, reasons: list[str]) -> pd.Data
     labels, why = units[lost].to_flat_index(), np.array(reasons, object)[fault[lost]]
     dropped = pd.DataFrame({"unit": labels, "reason": why})
     if (left := len(units) - len(lost)) < 2:
+        in_halves = dropped["reason"].str.contains("in one half")  # which name their own cure
+        dropped = dropped[in_halves] if in_halves.sum() > 1 else dropped
         raise InputError(
             f"{'Only one' if left else 'None'} of the {len(units):,} units can be fitted, and two "
             f"or more are needed. {_commonest_reason(dropped)}Check the column of units, and that "

@@ -215,7 +215,7 @@ class FunctionRecord(Record):
             mean = without.sum(2, keepdims=True) / known.sum(2, keepdims=True).clip(1)
             periods = None if bucket.periods is None else bucket.periods[:, :rows]
             scores = unit_length(np.where(known, mean - without, 0))
-            found.append(Scores(np.minimum(bucket.lengths, rows), periods, scores))
+            found.append(Scores(np.minimum(bucket.lengths, rows), periods, scores, bucket.units))
         return found
 
     def refitting(self, values: np.ndarray) -> Refitting:

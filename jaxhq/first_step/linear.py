@@ -433,9 +433,10 @@ class LinearRecord(Record):
         return SplitSample(places, self.step.derived.values(coefficients).mT, factors, every)
 
     def scores(self, stride: int) -> list[Scores]:
-        some = replace(self.rows.sample(self.rows.every(stride)), passes=self._passes)
+        places = self.rows.every(stride)
+        some = replace(self.rows.sample(places), passes=self._passes)
         found = zip(some.layouts, some.by_part("scores", _scaled_scores), strict=True)
-        return [Scores(layout.lengths, layout.periods, own) for layout, own in found]
+        return [Scores(at.lengths, at.periods, own, places[at.places]) for at, own in found]
 
     def stacked(self, most: int) -> StackedUnits:
         """So many evenly spaced units, or all, side by side."""

@@ -266,7 +266,7 @@ def _refuse_absorbed(panel: PanelData, used: np.ndarray, left: np.ndarray) -> No
         raise InputError(
             f"The units' own terms absorb {some(names)}: it is constant within each unit, or a mix "
             "of the regressors that have a coefficient for each unit. So it can have no pooled "
-            f"coefficient or fixed effect. Take it out, or make groups by {argument('by', '{}=')}."
+            f"coefficient or fixed effect. Take it out; {argument('by', '{}=')} compares groups."
         )
 
 

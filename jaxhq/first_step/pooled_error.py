@@ -36,6 +36,8 @@ from jaxhq.kernels.least_squares import Influence
 from jaxhq.kernels.normal import symmetric_root
 from jaxhq.kernels.pooled import Columns, Shape
 
+RIDGE = 1e-11  # of each variance, which lets a singular covariance be factored despite rounding
+
 
 @dataclass(frozen=True, kw_only=True)
 class PooledFit:
@@ -140,12 +142,11 @@ def covariance_root(rows: UnitRows, solved: Solved, clusters: np.ndarray | None)
 
     def root(_: None) -> np.ndarray:
         middle = scores * groups / (groups - 1) + np.diag(unseen)
-        covariance = solved.inverse @ middle @ solved.inverse.T
-        # A control has its own units, in which its variance could be lost to rounding.
-        of_dummies, of_controls = np.split(np.diag(covariance), [shape.dummies])
-        scale = np.append(np.full(shape.dummies, of_dummies.max(initial=0)), of_controls)
-        scale = np.sqrt(np.where(scale > 0, scale, 1))
-        return scale[:, None] * symmetric_root(covariance / np.outer(scale, scale))
+        if shape.size == shape.periods:  # the draws of time effects alone are fixed by this root
+            return symmetric_root(solved.inverse @ middle @ solved.inverse.T)
+        # Cholesky's is several times as quick, and no control's units of measure affect it.
+        middle[np.diag_indices(shape.size)] += RIDGE * np.diag(middle) + 1e-300
+        return solved.inverse @ np.linalg.cholesky(middle)
 
     return threads.parallel(root, [None])[0]  # so that Ctrl-C is heard
 

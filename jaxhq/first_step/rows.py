@@ -227,6 +227,13 @@ class StackedUnits:
     def lengths(self) -> np.ndarray:
         return self.fit.lengths
 
+    @cached_property
+    def clusters(self) -> np.ndarray:
+        """(N,) codes from 0, with no gaps. Without clusters, each unit is its own."""
+        if self.data.clusters is None:
+            return np.arange(len(self.places))
+        return np.unique(self.data.clusters.values[self.places], return_inverse=True)[1]
+
     @property
     def periods(self) -> np.ndarray:
         """(N, T) places in the calendar."""

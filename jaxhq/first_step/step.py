@@ -75,6 +75,7 @@ class Scores(NamedTuple):
     lengths: np.ndarray  # (n,) rows
     periods: np.ndarray | None  # (n, T) places in the calendar; None where they are 0 to T - 1
     values: np.ndarray  # (n, M, T)
+    places: np.ndarray  # (n,) among the kept units
 
 
 class Record(ABC):

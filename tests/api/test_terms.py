@@ -20,7 +20,9 @@ def assert_part_of(part, full, terms):
     assert_allclose(part.replicates, full.replicates[part.replicates.columns], rtol=1e-9)
 
 
-@pytest.mark.parametrize("name", sorted(set(JOBS) - {"function", "fixed_effects_units", "correlation"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(JOBS) - {"function", "fixed_effects_units", "correlation"})
+)
 def test_each_estimator_gives_the_rows_of_the_full_call(name):
     part, full = (JOBS[name](draws=43, seed=5, terms=terms) for terms in ("slope", None))
     assert_part_of(part, full, ["slope"])

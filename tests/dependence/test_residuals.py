@@ -1,6 +1,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from samples import fits_of
 
@@ -93,3 +94,13 @@ def test_a_run_resumes_as_it_began_if_common_shocks_are_judged_otherwise(tmp_pat
     assert hq.quantiles(panel, **options).diagnostics["common"] and not first.diagnostics["common"]
     resumed = hq.quantiles(panel, **options, compute=compute)
     assert resumed.tidy().equals(first.tidy()) and "the checkpoint began so" in str(resumed)
+
+
+@pytest.mark.parametrize("for_all", [0, 1])
+def test_shocks_within_clusters_are_not_common_once_the_clusters_are_named(for_all):
+    rng, town = np.random.default_rng(0), pd.Series(np.arange(400) // 10)
+    shocks = rng.normal(size=(40, 20))[town] + for_all * (-1) ** (np.arange(20) // 2)
+    panel = hq.Panel.from_arrays(shocks + rng.normal(size=(400, 20)))
+    found = [hq.moments(panel, auto=True, draws=0, cluster=own).diagnostics for own in (None, town)]
+    assert [own["common"] for own in found] == [True, bool(for_all)]
+    assert found[1]["correlation_across_units"]["Intercept"] == pytest.approx(for_all / 3, abs=0.12)

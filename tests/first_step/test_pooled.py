@@ -218,7 +218,7 @@ def test_thin_periods_leave_no_false_spread():
 @pytest.mark.parametrize(
     ("formula", "pooled", "words"),
     [
-        ("y ~ x", "x", "absorb 'x'"),
+        ("y ~ x", "x", "'x' is pooled and in the formula"),
         ("y ~ x", "b + I(2 * x + region)", r"absorb 'I\(2"),
         ("y ~ x", "C(region)", r"absorb 'C\(region\)'"),
         ("y ~ x", "1", "absorb 'Intercept'"),
