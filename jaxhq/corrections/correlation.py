@@ -210,6 +210,8 @@ class _Pair:
                 factors = 1 / fits.lengths
             _, sd = median_and_sd(fits.values[place])
             typical = (np.median(fits.std_errors[place]) / (sd or np.inf)) ** 2
+            signal = self.job.signal  # which knows what correlation over time adds to the noise
+            typical *= max(signal.noise[place, 0] / (signal.mean_squared_error[place, 0] or 1), 1)
             weights = weights / (1 + typical * factors / (np.median(factors) or 1))
         return weights / weights.sum()
 
