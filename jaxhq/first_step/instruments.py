@@ -16,7 +16,8 @@ import jax
 import numpy as np
 
 from jaxhq.data.contents import PanelData
-from jaxhq.first_step.linear import LeastSquares, Solution
+from jaxhq.first_step.linear import LeastSquares
+from jaxhq.first_step.unit_fit import Solution
 from jaxhq.kernels.arrays import may_hold, namespace
 from jaxhq.kernels.least_squares import (
     Factors,

@@ -6,17 +6,16 @@ the measures of its noise all follow from the Q, R⁻¹ and residuals that they 
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
 
-from jaxhq.advice import spell
 from jaxhq.data.contents import PanelData, evenly_spaced
 from jaxhq.engine.passes import join, select
 from jaxhq.engine.run import Engine
 from jaxhq.engine.task import Refitting
-from jaxhq.first_step import pooled, pooled_error
+from jaxhq.first_step import pooled, pooled_error, unit_fit
 from jaxhq.first_step.derived import Derived, DeriveDraws, inputs
 from jaxhq.first_step.rows import Layout, StackedUnits, UnitRows, padded
 from jaxhq.first_step.step import (
@@ -29,14 +28,11 @@ from jaxhq.first_step.step import (
     SplitSample,
     UnitEstimates,
 )
-from jaxhq.kernels.arrays import namespace
+from jaxhq.first_step.unit_fit import ABSORBED, OVERFLOWS, UNDEFINED, Solution, Tile
 from jaxhq.kernels.least_squares import (
     Factors,
     Influence,
     gram_schmidt,
-    half_weights,
-    hc1_errors,
-    norm,
     project,
 )
 from jaxhq.kernels.pooled import PooledRows
@@ -45,21 +41,6 @@ from jaxhq.kernels.units import Basis, UnitBucket, Units
 from jaxhq.limits import require_memory
 
 STAGE = "first step"
-# A robust standard error this far below the usual one is rounding.
-NEGLIGIBLE = 1e-9
-
-OVERFLOWS = "its values are so large that the fit overflows"
-UNDEFINED = "a derived term has no finite value or slope at its coefficients"
-UNDEFINED_IN_A_HALF = "a derived term has no finite value in one half of the periods"
-ABSORBED = "the fixed effects absorb a slope of its own, as when no other unit shares them"
-
-
-class Solution(NamedTuple):
-    """To first order, the estimates' errors are `inverse @ basis` times the rows' errors."""
-
-    estimates: np.ndarray  # (n, M)
-    inverse: np.ndarray  # (n, M, K), or (1, M, K) if it depends on common regressors alone
-    residuals: np.ndarray  # (n, T), orthogonal to the columns
 
 
 @dataclass(frozen=True)
@@ -113,130 +94,6 @@ class LeastSquares(FirstStep):
         return LinearRecord(self, panel, engine)
 
 
-def _solution(step: LeastSquares, factors: Factors, y: np.ndarray, x: np.ndarray) -> Solution:
-    """With the derived terms."""
-    values, inverse, residuals = step.solve(factors, y, x)
-    return Solution(step.derived.values(values), step.derived.inverse(values, inverse), residuals)
-
-
-class _Tile(NamedTuple):
-    """n units' rows, as a `Bucket` has them."""
-
-    y: np.ndarray
-    x: np.ndarray | None
-    lengths: np.ndarray
-    periods: np.ndarray | None
-
-    def regressors(self, common: np.ndarray | None) -> np.ndarray:
-        """(n, T, K), or (1, T, K) where all units have the very same."""
-        if self.x is not None:
-            return self.x
-        assert common is not None
-        if self.periods is None:
-            return common[None]
-        observed = np.arange(self.y.shape[1]) < self.lengths[:, None]
-        return common[self.periods] * observed[..., None]
-
-
-def _fit(
-    tile: _Tile, common: np.ndarray | None, *, step: LeastSquares, again: bool
-) -> tuple[object, ...]:
-    """The pass itself: Q, and all that `_solve` gives. To solve `again`, the other factors."""
-    factors = step.factor(tile.regressors(common))
-    rest = factors[1:] if again else None
-    return factors.basis, rest, *_solve((tile, factors), common, step=step)
-
-
-def _solve(
-    part: tuple[_Tile, Factors], common: np.ndarray | None, *, step: LeastSquares
-) -> tuple[np.ndarray, np.ndarray, UnitEstimates]:
-    """R⁻¹, the residuals and the estimates, from factors that are already known."""
-    (tile, factors), xp = part, namespace(part[0].y)
-    values, inverse, residuals = _solution(step, factors, tile.y, tile.regressors(common))
-    rows = Influence(tile.lengths, None, factors.basis, inverse, residuals)
-    std_errors, seen_errors = hc1_errors(rows)
-    residual_sd, sizes = _scales(rows)
-    overflows = ~xp.isfinite(residual_sd + values.sum(1))
-    fault = xp.where(overflows, 2 * factors.basis.shape[1], factors.fault)
-    if count := len(step.derived.names):
-        undefined = ~xp.isfinite(values + sizes)[:, -count:].all(1)
-        others = xp.where(factors.fault < 0, 2 * factors.basis.shape[1] + 1, factors.fault)
-        fault = xp.where(undefined, others, fault)
-    has_t = ~(seen_errors <= NEGLIGIBLE * sizes * residual_sd[:, None]).any(1)
-    return inverse, residuals, UnitEstimates(values, std_errors, seen_errors, fault, has_t)
-
-
-def _fit_halves(
-    part: tuple[_Tile, np.ndarray], common: np.ndarray | None, *, step: LeastSquares
-) -> HalfEstimates:
-    """Each half by itself, with the other's rows set to zero."""
-    (tile, whole_inverse), xp = part, namespace(part[0].y)
-    x, first = tile.regressors(common), np.arange(tile.y.shape[1]) < tile.lengths[:, None] // 2
-    values, ratios, fault = [], [], xp.full(len(first), -1)
-    for inside in (first, ~first):
-        own_x = x * inside[: len(x), :, None]
-        factors = step.factor(own_x)
-        half = _solution(step, factors, tile.y * inside, own_x)
-        ratio = (half.inverse**2).sum(2) / norm(whole_inverse) ** 2
-        values.append(half.estimates)
-        ratios.append(xp.broadcast_to(ratio, half.estimates.shape))
-        newly = (fault < 0) & (factors.fault >= 0)
-        fault = xp.where(newly, factors.basis.shape[1] + factors.fault, fault)
-        if step.derived.names:
-            undefined = (fault < 0) & ~xp.isfinite(half.estimates).all(1)
-            fault = xp.where(undefined, 2 * factors.basis.shape[1] + 2, fault)
-    return HalfEstimates(xp.stack(values, axis=1), xp.stack(ratios, axis=1), fault)
-
-
-def _dual(part: tuple[_Tile, Factors], *, step: LeastSquares) -> np.ndarray:
-    return step.dual(part[1], part[0].regressors(None))
-
-
-def _strength(part: tuple[_Tile, tuple[np.ndarray, ...]], *, step: LeastSquares) -> Any:
-    tile, (basis, inverse, residuals) = part
-    rows = Influence(tile.lengths, None, basis, inverse, residuals)
-    return step.strength(rows, tile.regressors(None))
-
-
-def _split(rows: Influence) -> tuple[np.ndarray, np.ndarray]:
-    """(n, 2, M) each half's estimate less the whole's, and (n, 3, M) their sums of W²."""
-    halves, _ = half_weights(rows)
-    weights = np.concatenate([rows.weights[None], halves])
-    moves, factors = np.vecdot(halves, rows.residuals[:, None]), np.vecdot(weights, weights)
-    return moves.swapaxes(0, 1), factors.swapaxes(0, 1)
-
-
-def _scales(rows: Influence) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals' root mean square (n,), and the length (n, M) of each row of R⁻¹."""
-    xp = namespace(rows.residuals)
-    squares = xp.einsum("nt,nt->n", rows.residuals, rows.residuals)
-    return xp.sqrt(squares / rows.lengths), norm(rows.inverse)
-
-
-def _usual_errors(rows: Influence) -> np.ndarray:
-    residual_sd, sizes = _scales(rows)
-    return sizes * residual_sd[:, None]
-
-
-def _of_order_one(rows: Influence, *, dtype: np.dtype, residuals: bool) -> tuple[Any, ...]:
-    """The `residuals`, if they are wanted, and R⁻¹, each over its scale.
-
-    Also the product (n, M) of what was divided out, and which units (n,) have any noise.
-    """
-    xp, (residual_sd, sizes) = namespace(rows.residuals), _scales(rows)
-    inverse = (rows.inverse / xp.where(sizes > 0, sizes, 1)[..., None]).astype(dtype)
-    if not residuals:
-        return None, inverse, sizes * xp.ones_like(residual_sd)[:, None], residual_sd > 0
-    scaled = rows.residuals / xp.where(residual_sd > 0, residual_sd, 1)[:, None]
-    return scaled.astype(dtype), inverse, sizes * residual_sd[:, None], residual_sd > 0
-
-
-def _scaled_scores(rows: Influence) -> np.ndarray:
-    """(n, M, T) W_mt e_t, with W of length one and e of mean square one."""
-    residuals, inverse, *_ = _of_order_one(rows, dtype=np.dtype(np.float64), residuals=True)
-    return (inverse @ rows.basis) * residuals[:, None]
-
-
 class LinearRecord(Record):
     """The record of a linear first step, whose `rows` hold Q, R⁻¹ and the residuals."""
 
@@ -247,7 +104,7 @@ class LinearRecord(Record):
         self.step, self.dtype, self._passes = step, engine.dtype, engine.passes
         self.panel, self.terms = panel.weighted(), (*step.terms(panel), *step.derived.names)
         self.regressors, self.least_rows = len(panel.own_terms), step.least_rows(panel)
-        self.reasons = _reasons(step.collinear(panel))
+        self.reasons = unit_fit.reasons(step.collinear(panel))
         self.pooled: pooled_error.PooledFit | None = None
         self.thin = False  # whether the pooled terms add so much to the units' noise that it counts
         enough = panel.lengths >= max(self.least_rows, panel.min_periods)
@@ -266,13 +123,12 @@ class LinearRecord(Record):
         layouts, tiles = self._cut()
         self.units = [own.places[own.places >= 0] for own in layouts]
         bases, rest, inverses, residuals, estimates = passes.hold(
-            STAGE, _fit, tiles, panel.common_x, step=self.step, again=panel.has_pooled
+            STAGE, unit_fit.fit, tiles, panel.common_x, step=self.step, again=panel.has_pooled
         )
         shape = len(panel.units), len(panel.periods), np.arange(len(self.terms))
         self.rows = UnitRows(passes, layouts, bases, inverses, residuals, *shape)
         self.estimates = self._download(estimates)
-        # Without two units that can be fitted, `fit_units` will say why.
-        if panel.has_pooled and (self._faults() != self._fault(OVERFLOWS)).sum() > 1:
+        if panel.has_pooled:
             self._pool([Factors(basis, *own) for basis, own in zip(bases, rest, strict=True)])
             rest.clear()
 
@@ -280,7 +136,7 @@ class LinearRecord(Record):
         """Estimate the pooled terms, and fit each unit again to what they leave."""
         panel, faults = self.panel, self._faults()
         identified = (faults < 0) | (faults >= self._fault(UNDEFINED))
-        if (identified & self.kept).sum() < 2:
+        if (identified & self.kept).sum() < 2:  # `fit_units` will say why
             return
         informing = self._factored & (faults != self._fault(OVERFLOWS))
         self.rows = replace(self.rows, layouts=self._with_pooled_rows(factors))
@@ -301,6 +157,8 @@ class LinearRecord(Record):
         if absorbed.any():
             sound, fitted = sound & ~absorbed, fitted.keep(~absorbed[sound])
         clusters = panel.clusters and panel.clusters.values[informing]
+        if clusters is not None and np.ptp(clusters) == 0:  # which `fit_units` will refuse
+            return
         root = pooled_error.covariance_root(rows, solved, clusters)
         self.pooled = pooled_error.PooledFit(
             tables=pooled_error.tables(panel, solved, root),
@@ -321,7 +179,7 @@ class LinearRecord(Record):
         if not self.panel.instruments:
             return layouts
         duals = self._passes.each(
-            STAGE, _dual, list(zip(tiles, factors, strict=True)), step=self.step
+            STAGE, unit_fit.dual, list(zip(tiles, factors, strict=True)), step=self.step
         )
         pairs = zip(layouts, duals, strict=True)
         return [own._replace(pooled=own.pooled and own.pooled._replace(dual=d)) for own, d in pairs]
@@ -332,7 +190,7 @@ class LinearRecord(Record):
         self.rows.residuals.clear()
         parts = list(zip(self._cut()[1], factors, strict=True))
         inverses, residuals, estimates = self._passes.hold(
-            STAGE, _solve, parts, self.panel.common_x, step=self.step
+            STAGE, unit_fit.solve, parts, self.panel.common_x, step=self.step
         )
         self.rows = replace(self.rows, inverses=inverses, residuals=residuals)
         self.estimates = self._download(estimates)
@@ -356,22 +214,18 @@ class LinearRecord(Record):
     def _fault(self, reason: str) -> int:
         return self.reasons.index(reason)
 
-    def _cut(self, *, with_pooled: bool = False) -> tuple[list[Layout], list[_Tile]]:
+    def _cut(self, *, with_pooled: bool = False) -> tuple[list[Layout], list[Tile]]:
         """The units that are factored, in the parts in which they are held."""
         layouts, tiles = [], []
         for number, bucket in enumerate(self.panel.buckets):
             if not (usable := self._factored[bucket.units]).any():
                 continue
             bucket = bucket if usable.all() else bucket.select(usable)
-            tile = _Tile(bucket.y, bucket.x, bucket.lengths, bucket.periods)
+            tile = Tile(bucket.y, bucket.x, bucket.lengths, bucket.periods)
             shared = PooledRows(bucket.weights, bucket.controls, bucket.levels)
             # Units count from 1 here, so that a device's filler of zeros gets the place -1.
             whole = tile, bucket.units + 1, shared if with_pooled else None
-            width = max(
-                len(self.panel.terms),
-                len(self.panel.pooled.controls),
-                len(self.panel.pooled.effects),
-            )
+            width = max(map(len, (self.panel.terms, *self.panel.pooled)))
             for own, numbers, rows in self._passes.cut(whole, width * bucket.y.shape[1]):
                 layouts.append(Layout(number, numbers - 1, own.lengths, own.periods, rows))
                 tiles.append(own)
@@ -389,7 +243,7 @@ class LinearRecord(Record):
         parts = list(zip(self._cut()[1], self.rows.inverses, strict=True))
         cells = [self.regressors * tile.y.shape[1] for tile, _ in parts]
         found = self._passes.each(
-            STAGE, _fit_halves, parts, self.panel.common_x, cells=cells, step=self.step
+            STAGE, unit_fit.fit_halves, parts, self.panel.common_x, cells=cells, step=self.step
         )
         return [
             select(own, slice(len(units))) for own, units in zip(found, self.units, strict=True)
@@ -410,7 +264,7 @@ class LinearRecord(Record):
         rows = self.rows if self.pooled is None else self.pooled.rows  # which are never widened
         arrays = zip(rows.bases, rows.inverses, rows.residuals, strict=True)
         parts = list(zip(self._cut()[1], arrays, strict=True))
-        found = self._passes.each(STAGE, _strength, parts, step=self.step)
+        found = self._passes.each(STAGE, unit_fit.strength, parts, step=self.step)
         return [
             select(own, slice(len(units))) for own, units in zip(found, self.units, strict=True)
         ]
@@ -423,7 +277,7 @@ class LinearRecord(Record):
     def split(self, values: np.ndarray, lengths: np.ndarray) -> SplitSample:
         most = max(SPLIT_UNITS, int(SPLIT_VALUES / lengths.mean() / self.regressors))
         places = evenly_spaced(len(lengths), most)
-        moves, factors = self.rows.sample(places).by_unit("dependence", _split)
+        moves, factors = self.rows.sample(places).by_unit("dependence", unit_fit.split)
         whole = values[None, :, places]
         every = np.concatenate([whole, whole + moves.transpose(1, 2, 0)])
         every, factors = (np.ascontiguousarray(a) for a in (every, factors.transpose(1, 2, 0)))
@@ -435,7 +289,7 @@ class LinearRecord(Record):
     def scores(self, stride: int) -> list[Scores]:
         places = self.rows.every(stride)
         some = replace(self.rows.sample(places), passes=self._passes)
-        found = zip(some.layouts, some.by_part("scores", _scaled_scores), strict=True)
+        found = zip(some.layouts, some.by_part("scores", unit_fit.scaled_scores), strict=True)
         return [Scores(at.lengths, at.periods, own, places[at.places]) for at, own in found]
 
     def stacked(self, most: int) -> StackedUnits:
@@ -456,7 +310,7 @@ class LinearRecord(Record):
 
     def usual_errors(self) -> np.ndarray:
         """(M, N) the standard errors if a unit's rows are equally noisy, with e′e / T for s²."""
-        return self.rows.by_unit(STAGE, _usual_errors).T
+        return self.rows.by_unit(STAGE, unit_fit.usual_errors).T
 
     def refitting(self, values: np.ndarray, *, scaled: bool = False) -> Refitting:
         """A draw with row counts C gives b + R⁻¹ (Q′CQ)⁻¹ Q′Ce, exactly so for least squares.
@@ -472,7 +326,7 @@ class LinearRecord(Record):
             needed = tuple(sorted({place for own in wanted for place in inputs(own)}))
             derive = DeriveDraws(values, needed, wanted), len(wanted)
             rows, values = replace(rows, terms=np.array(needed)), self.values[list(needed)]
-        found = rows.by_part(STAGE, _of_order_one, dtype=self.dtype, residuals=scaled)
+        found = rows.by_part(STAGE, unit_fit.of_order_one, dtype=self.dtype, residuals=scaled)
         parts = list(zip(rows.layouts, rows.bases, rows.residuals, found, strict=True))
         for bucket in dict.fromkeys(layout.bucket for layout in rows.layouts):
             tiles = [
@@ -511,13 +365,3 @@ class LinearRecord(Record):
 
     def _shares_regressors(self, bucket: int) -> bool:
         return self.panel.buckets[bucket].x is None and self.panel.buckets[bucket].periods is None
-
-
-def _reasons(collinear: list[str]) -> list[str]:
-    """In the order of the faults, which start with a `collinear` column and one in a half."""
-    in_a_half = (
-        ", in one half of the periods. The jackknife fits each half apart, and "
-        f"{spell({'correction': 'deconvolution'})} does not"
-    )
-    in_halves = [reason + in_a_half for reason in collinear]
-    return [*collinear, *in_halves, OVERFLOWS, UNDEFINED, UNDEFINED_IN_A_HALF, ABSORBED]

@@ -55,7 +55,10 @@ class CorrelationChanges:
         draws, _, units = values.shape
         parts = values.reshape(draws, -1, len(self.scales), units) / self.scales
         centred = parts - parts.mean(-1, keepdims=True)
-        matrices = centred @ centred.mT / (units - 1)
+        if isinstance(centred, np.ndarray):
+            matrices = centred @ centred.mT / (units - 1)
+        else:  # a matrix product in float64 is slow on most cards, and this one fuses
+            matrices = (centred[:, :, :, None] * centred[:, :, None]).sum(-1) / (units - 1)
         own = matrices[:, :, self.pairs[:, :, None], self.pairs[:, None]]
         sizes = self.scales[self.pairs]
         changes = (own * (self.slopes * sizes * sizes.mT)).sum((-2, -1))

@@ -59,7 +59,7 @@ def long_run(y, x, weights):
     return b / (1 - a)
 
 
-@pytest.mark.parametrize("correction", [None, "jackknife"])
+@pytest.mark.parametrize("correction", [pytest.param(None, marks=pytest.mark.slow), "jackknife"])
 def test_the_draws_and_the_halves_hold_the_function_itself(correction):
     options = {"estimator": hq.quantiles, "tau": [0.2, 0.7], "draws": 30, "correction": correction}
     found = fit(terms="long_run", **options)

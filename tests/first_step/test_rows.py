@@ -15,7 +15,7 @@ import jaxhq as hq
 from benchmarks.absent_cards import as_on_a_card
 from jaxhq.deconvolution import noise
 from jaxhq.engine.passes import HOST_CELLS, Passes
-from jaxhq.first_step import fits, linear
+from jaxhq.first_step import fits, linear, unit_fit
 from jaxhq.first_step.linear import LeastSquares
 from jaxhq.kernels import least_squares, pooled
 from jaxhq.kernels.arrays import Entries
@@ -168,7 +168,7 @@ class SumOfSlopes(LeastSquares):
     def solve(self, factors, y, x):
         values, inverse, residuals = super().solve(factors, y, x)
         contrast = np.array([[0.0, 1, 1]])
-        return linear.Solution(values @ contrast.T, contrast @ inverse, residuals)
+        return unit_fit.Solution(values @ contrast.T, contrast @ inverse, residuals)
 
 
 @pytest.mark.parametrize("effects", ["", " | period"])
