@@ -304,14 +304,20 @@ def weighted(base: Base, shape: Shape, tilt: float) -> World:
     return World("y ~ x", "x", distribution, sample, {"unit_weights": "size"})
 
 
-def long_run(base: Base) -> World:
-    """y = rho lag(y) + theta (1 - rho) x + error, with rho between 0.4 and 0.9."""
+def long_run(base: Base, shared: float = 0.0) -> World:
+    """y = rho lag(y) + theta (1 - rho) x + error, with rho between 0.4 and 0.9.
+
+    A shock to all units makes up the part `shared` of the errors' variance.
+    """
+    periods = pd.factorize(base.rows["time"])[0]
     distribution = Mixture(NORMAL, -0.7, np.full(base.units, 0.25))
 
     def sample(rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
         theta, rho = distribution.draw(rng), 0.65 + BOUNDED.draw(rng, base.units) / 12
         # The real residuals are those of a static model, so they have the variance of the sum.
-        errors = base.errors(rng)
+        errors = np.sqrt(1 - shared) * base.errors(rng)
+        common = rng.standard_normal(periods.max() + 1)[periods]
+        errors += np.sqrt(shared) * base.error_sd[base.unit] * common
         shocks = (theta * (1 - rho))[base.unit] * base.x + np.sqrt(1 - rho**2)[base.unit] * errors
         shocks[base.starts] = theta * base.x[base.starts] + errors[base.starts]
         return base.rows.assign(y=base.accumulated(shocks, rho)), theta
@@ -356,6 +362,7 @@ WORLDS = {
     "staggered": Recipe(castle, two_way),
     "staggered-500": Recipe(carry_laws, partial(two_way, shape=SKEWED), copies=10),
     "staggered-serial": Recipe(carry_laws, partial(two_way, share=0.8, persistence=0.5)),
+    "staggered-lasting": Recipe(carry_laws, partial(two_way, share=0.8, persistence=0.9), copies=4),
     "controls": Recipe(juice, controls),
     "value-added": Recipe(classes, value_added),
     "strong-instrument": Recipe(juice, partial(instrument, strength=50)),
@@ -366,6 +373,7 @@ WORLDS = {
     "county-weights": Recipe(counties, partial(weighted, shape=SKEWED, tilt=0.4)),
     "long-run": Recipe(cigarettes, long_run),
     "long-run-500": Recipe(cigarettes, long_run, copies=11),
+    "long-run-shocks": Recipe(cigarettes, partial(long_run, shared=0.2)),
     "thin-periods": Recipe(partial(batters, most=80), two_way),
     "thin-cells": Recipe(
         partial(batters, since=1990),

@@ -83,7 +83,7 @@ def trial(world: World, number: int, draws: int, seed: int) -> pd.DataFrame:
                 falling=falls.astype(float) if axis == "tau" else np.nan,
                 warned=any(issubclass(w.category, hq.InferenceWarning) for w in caught),
                 checks=serious(fit),
-                chosen=fit.diagnostics["chosen"]["correction"] or "none",
+                chosen=fit.diagnostics["correction"] or "none",
             )
         )
     return pd.concat(tables).assign(sample=number)
