@@ -21,6 +21,7 @@ from jaxhq.api.report import facts, report, together
 from jaxhq.bootstrap.job import Job, measure_signal, shared_shifts, with_shared_error
 from jaxhq.bootstrap.resampling import ResamplingLike
 from jaxhq.checks import bias, correlation, replication, shape
+from jaxhq.checks.first_step import checks as step_checks
 from jaxhq.corrections.correction import Correction
 from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.digest import digest
@@ -138,8 +139,8 @@ def _regress(
         replicates = regression.coefficients(drawn.solutions).reshape(-1, estimate.size)
     else:
         std_errors = regression.sandwich_errors().ravel()
-    if fits.time_effects is not None:
-        moves = regression.moves(fits.time_effects).reshape(estimate.size, -1)
+    if fits.pooled is not None:
+        moves = regression.moves(fits.pooled).reshape(estimate.size, -1)
         replicates += shared_shifts(job.engine, moves, len(replicates))
         std_errors = None if std_errors is None else with_shared_error(std_errors, moves)
 
@@ -163,7 +164,9 @@ def _regress(
         ),
         std_error=std_errors,
     )
-    return report(found, job.engine, [*_checks(residuals, levels), *drawn.checks])
+    return report(
+        found, job.engine, [*step_checks(job), *_checks(residuals, levels), *drawn.checks]
+    )
 
 
 def _checks(job: Job, levels: np.ndarray) -> list[Check]:

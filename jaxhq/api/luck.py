@@ -19,7 +19,7 @@ from jaxhq.api.report import facts, report
 from jaxhq.bootstrap import wild
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import ResamplingLike
-from jaxhq.checks import correlation, each_unit, sign_flips
+from jaxhq.checks import correlation, each_unit, first_step, sign_flips
 from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.panel import Panel
 from jaxhq.engine.compute import Compute
@@ -140,6 +140,7 @@ def luck(
         *sign_flips.few_blocks(job),
         sign_flips.shocks_that_last(job, estimate, replicates, persistence),
         *each_unit.biased_units(job, removed=False),
+        *first_step.checks(job),
         *correlation.with_regressors(job),
     ]
     return LuckResult(report(found, job.engine, checks))

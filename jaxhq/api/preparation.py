@@ -108,7 +108,7 @@ def prepare(call: Call) -> tuple[Correction, list[Job]]:
     if chosen:  # a checkpoint keeps this, since another machine or release may choose otherwise
         engine.confirm("choice", np.array([scheme.common, correction.needs_halves], int))
 
-    pooled = fits[0].time_effects is not None
+    pooled = fits[0].pooled is not None
     grouping.each(lambda job: announce(job.fits.dropped, len(job.fits.units), pooled=pooled), jobs)
     if len(terms := check_terms(call.terms, fits[0].terms)) < len(fits[0].terms):
         jobs = [job.select_terms(terms) for job in jobs]

@@ -23,7 +23,7 @@ from jaxhq.api.report import report, together
 from jaxhq.bootstrap.by_rank import RankBootstrap
 from jaxhq.bootstrap.job import assemble, shared_shifts, with_shared_error
 from jaxhq.bootstrap.resampling import Scheme
-from jaxhq.checks import neighbours, replication, shape
+from jaxhq.checks import first_step, neighbours, replication, shape
 from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.contents import PanelData
 from jaxhq.data.grouping import By
@@ -151,7 +151,7 @@ def _rank(asked: _Asked, engine: Engine, fits: UnitFits) -> Findings:
         replicates = np.empty((0, *estimate.shape))
         std_errors = by_rank.exact_quartile_range(ordered) * shrinkage
     std_errors /= NORMAL_IQR
-    if (effects := reported.time_effects) is not None:  # whose error moves every unit's estimates
+    if (effects := reported.pooled) is not None:  # whose error moves every unit's estimates
         means = [effects.total_move(term, np.full(units, 1 / units)) for term in range(len(places))]
         moves = np.array(means)[:, None]
         replicates += shared_shifts(engine, moves, draws)
@@ -177,6 +177,7 @@ def _rank(asked: _Asked, engine: Engine, fits: UnitFits) -> Findings:
     errors = fits.rows.by_unit("checks", _fitted_errors, point)
     checks = [
         neighbours.reordering(fitted[ranking], errors[ranking]),
+        *first_step.checks(job),
         shape.units_beyond_tau(units, levels),
         replication.check(job, uncorrected),
     ]

@@ -65,7 +65,7 @@ def by_design(
 
     def correct(job: Job, curves: Curves) -> Corrected:
         corrected = correction.correct(job, curves.statistic)
-        return correction.with_time_effects(job, curves.statistic, corrected)
+        return correction.with_pooled_error(job, curves.statistic, corrected)
 
     curves = grouping.each(describe, jobs)
     corrected = grouping.each(correct, jobs, curves)

@@ -99,9 +99,9 @@ def assemble(
     """Add what depends on the `scheme`: a function's standard errors, and the errors' model."""
     if fits.raw_data and not fits.linear:
         fits = replace(fits, std_errors=_bootstrap_errors(engine, fits, scheme))
-    if scheme.common and fits.time_effects is not None:
+    if scheme.common and fits.pooled is not None:
         weights = 1 / np.where(fits.std_errors > 0, fits.std_errors, np.inf)
-        fits = replace(fits, time_effects=fits.time_effects.under_common_shocks(weights))
+        fits = replace(fits, pooled=fits.pooled.under_common_shocks(weights))
     dependence = dependence.completed(fits, serial=scheme.serial)
     signal = measure_signal(fits, dependence, scheme)
     return Job(
@@ -177,7 +177,7 @@ class _SumDeviations(BatchStep):
 
 
 def shared_shifts(engine: Engine, moves: np.ndarray, draws: int) -> np.ndarray:
-    """(B, ...) what the time effects' error adds to replicates that have these `moves` (..., P).
+    """(B, ...) what the pooled terms' error adds to replicates that have these `moves` (..., P).
 
     The effects come from the units' residuals, and each unit's own noise from the rest of its
     errors, so the two are drawn independently. The effects' error is a sum over units, and so

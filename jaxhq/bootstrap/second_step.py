@@ -8,10 +8,10 @@ import numpy as np
 from jax.tree_util import register_dataclass
 
 from jaxhq.bootstrap.job import Job
-from jaxhq.bootstrap.weighted import WeightedStep, weighted_replicates
 from jaxhq.engine.task import Batch, BatchStep, Output, Step, Task
 from jaxhq.kernels.arrays import AnyArray
 from jaxhq.kernels.order import take_units
+from jaxhq.statistics.statistic import Statistic
 
 
 class SecondStep(Protocol):
@@ -29,7 +29,7 @@ def evaluate(job: Job, step: SecondStep, variances: np.ndarray | None = None) ->
     with job.engine.settings():
         values = job.fits.with_halves()[None]
         if job.weighting is not None and job.weighting.weighted:
-            rows = cast(WeightedStep, step).weighted(values, job.weighting.shares[None])
+            rows = cast(Statistic, step).weighted(values, job.weighting.shares[None])
         else:
             rows = step(values, None if variances is None else variances[None])
     return np.asarray(rows[0])
@@ -49,11 +49,8 @@ def bootstrap(
     draws periods too only where they are dependent. Whatever draws periods is centred on its mean.
     `variances` (M, N) travel with their units. Where the fits have halves, `combine` takes the
     results (B, 3 M, Q) to (B, M, Q).
-
-    Where units have weights or clusters, the step must be a `WeightedStep` too.
     """
-    if job.weighting is not None:
-        return weighted_replicates(job, cast(WeightedStep, step), estimate, combine)
+    assert job.weighting is None  # which `weighted.py` serves
     fits, dependent = job.fits, job.scheme.dependent
     refitted = [design for design in job.designs if design == "deterministic" or dependent]
     steps: list[Step] = []

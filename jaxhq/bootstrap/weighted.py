@@ -14,7 +14,7 @@ adds to the variance, which is two-way clustering (Cameron, Gelbach and Miller, 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from jax.tree_util import register_dataclass
@@ -30,12 +30,6 @@ from jaxhq.kernels.weighting import Weighting
 from jaxhq.statistics.statistic import Curve, Linearised, Statistic
 
 Combine = Callable[[np.ndarray], np.ndarray]  # takes the rows of any halves, (..., 3 M, Q), to M
-
-
-class WeightedStep(Protocol):
-    """A frozen dataclass that is registered with JAX, with the method of a `Statistic`."""
-
-    def weighted(self, values: AnyArray, weights: AnyArray) -> AnyArray: ...
 
 
 class WeightedErrors(NamedTuple):
@@ -83,24 +77,10 @@ def weighted_errors(
     return WeightedErrors(replicates, errors, degrees)
 
 
-def weighted_replicates(
-    job: Job, step: WeightedStep, estimate: np.ndarray, combine: Combine
-) -> dict[str, np.ndarray]:
-    """(B, M, Q) by design, for a step that is not linearised.
-
-    The stochastic ones are scaled as for K = 1 / Σ a_g² equal clusters, with K - 1 degrees.
-    """
-    assert job.weighting is not None
-    count = max(job.weighting.effective_clusters, 2)
-    scale = np.sqrt((count + 1) / (count - 1)) * student_factor(count - 1)
-    deviations = _deviations(job, job.weighting, step, estimate, combine, scale)
-    return {design: estimate + deviations[design] for design in job.designs}
-
-
 def _deviations(
     job: Job,
     weighting: Weighting,
-    step: WeightedStep,
+    step: Statistic,
     estimate: np.ndarray,
     combine: Combine,
     scale: np.ndarray,
@@ -134,8 +114,8 @@ def _centre(job: Job, weighting: Weighting, curve: Curve) -> np.ndarray:
 
 
 def weighted_moves(job: Job, statistic: Statistic, points: int) -> np.ndarray:
-    """(M, Q, P) how far each part of the time effects' error moves the weighted statistic."""
-    fits, weighting, effects = job.fits, job.weighting, job.fits.time_effects
+    """(M, Q, P) how far each part of the pooled terms' error moves the weighted statistic."""
+    fits, weighting, effects = job.fits, job.weighting, job.fits.pooled
     assert weighting is not None and effects is not None
     at = statistic.linearised(fits.values, fits.std_errors, weighting)
     moves = [
@@ -175,7 +155,7 @@ def _of_noise(
 
 
 def _draw(
-    job: Job, weighting: Weighting, statistic: WeightedStep, estimate: np.ndarray
+    job: Job, weighting: Weighting, statistic: Statistic, estimate: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The statistic (B, M or 3 M, Q) in each kind of draw that the job needs."""
     fits, common, stochastic = job.fits, job.scheme.common, "stochastic" in job.designs
@@ -183,7 +163,9 @@ def _draw(
     units = _Units(weighting.shares, weighting.clusters, weighting.codes)
     # Clusters may reach across groups of units, which have keys of their own.
     key = seed_key(job.engine.seed) if weighting.clustered else job.engine.key
-    steps: list[Step] = [_WeightClusters(statistic, units, key, values)] if stochastic else []
+    steps: list[Step] = []
+    if stochastic:
+        steps.append(_WeightClusters(statistic, units, key, values, values.argsort()))
     refitted = "deterministic" in job.designs or common
     if refitted:
         centres = np.tile(fits.values, (len(values) // len(fits.terms), 1))
@@ -223,20 +205,22 @@ class _Signs(NamedTuple):
 @register_dataclass
 @dataclass(frozen=True)
 class _WeightClusters(BatchStep):
-    statistic: WeightedStep
+    statistic: Statistic
     units: _Units
     key: AnyArray  # (3,)
     values: AnyArray  # (M or 3 M, N)
+    order: AnyArray  # that sorts them, which is the same in every draw
 
     def __call__(self, batch: Batch) -> Output:
         weights = self.units.shares * self.units.exponentials(batch, self.key)
-        return Output({"stochastic": self.statistic.weighted(self.values[None], weights)})
+        drawn = self.statistic.weighted(self.values[None], weights, self.order[None])
+        return Output({"stochastic": drawn})
 
 
 @register_dataclass
 @dataclass(frozen=True)
 class _KeepWeights(BatchStep):
-    statistic: WeightedStep
+    statistic: Statistic
     units: _Units
     signs: _Signs | None
     name: str = field(metadata=STATIC)

@@ -63,7 +63,7 @@ def luck_quantiles(job: Job, null: Hypothesis, at: order.Ranks, widening: np.nda
     if null.weights is not None:
         pooling += sum(_pooling(bucket, null.weights, calendar) for bucket in buckets)
     kernel, kept = SignFlips(calendar=calendar), 8 * len(fits.terms) * len(at.lower)
-    error = _time_effects_error(job, null, widening)
+    error = _pooled_error(job, null, widening)
     task = Task(
         steps=[_Quantiles(at, error)],
         scratch=(16 if error is None else 32) * fits.values.size + 4 * kept,
@@ -75,9 +75,9 @@ def luck_quantiles(job: Job, null: Hypothesis, at: order.Ranks, widening: np.nda
     return np.asarray(job.engine.run(task, job.draws).each["quantiles"] * widening[:, None])
 
 
-def _time_effects_error(job: Job, null: Hypothesis, widening: np.ndarray) -> _SharedError | None:
+def _pooled_error(job: Job, null: Hypothesis, widening: np.ndarray) -> _SharedError | None:
     """The part of that error which moves the mean t statistic. It spreads them too."""
-    fits, effects = job.fits, job.fits.time_effects
+    fits, effects = job.fits, job.fits.pooled
     if effects is None:
         return None
     directions = np.stack([effects.total_move(m, 1 / own) for m, own in enumerate(fits.std_errors)])

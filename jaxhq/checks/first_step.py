@@ -5,7 +5,7 @@ import numpy as np
 from jaxhq import tuning
 from jaxhq.advice import BIAS, Check, command, either, spell
 from jaxhq.bootstrap.job import Job
-from jaxhq.checks.yardstick import StdErrors, longer_series, named
+from jaxhq.checks.yardstick import longer_series, named
 from jaxhq.dependence.bias import lagged_controls
 from jaxhq.errors import counted, some
 from jaxhq.kernels.normal import median_and_sd
@@ -15,10 +15,8 @@ WEAK = 10  # Staiger and Stock's (1997) rule of thumb for a first-stage F
 MOST_WEAK = 0.25  # of the units; so the rule is applied to the lower quartile of their F
 
 
-def checks(
-    job: Job, statistic: Statistic | None = None, errors: StdErrors | None = None
-) -> list[Check]:
-    """Those of a `statistic` with these standard `errors`, or else of the units themselves."""
+def checks(job: Job, statistic: Statistic | None = None) -> list[Check]:
+    """Those of a `statistic`, or else of the units themselves."""
     of_moments = statistic is not None and not isinstance(statistic, Curve)
     return [
         *weak_instruments(job),
@@ -55,7 +53,7 @@ def weak_beside_pooled(job: Job) -> list[Check]:
     var(e) / var(x - x̂) over the variance that the pooled terms give to the mean coefficient.
     """
     fits, strength = job.fits, job.fits.strength
-    if strength is None or fits.time_effects is None:
+    if strength is None or fits.pooled is None:
         return []
     panel, statistics = fits.record.panel, {}
     for name, f in zip(panel.own_terms[-panel.endogenous :], strength.conditional.T, strict=True):
@@ -63,7 +61,7 @@ def weak_beside_pooled(job: Job) -> list[Check]:
             term = fits.terms.index(name)
             variances = fits.std_errors[term] ** 2
             weights = 1 / (variances + np.median(variances)).clip(1e-300)
-            move = fits.time_effects.total_move(term, weights / weights.sum())
+            move = fits.pooled.total_move(term, weights / weights.sum())
             spare = panel.instruments - panel.endogenous + 1
             statistics[name] = spare * np.median(f * variances) / max(move @ move, 1e-300)
     if not statistics:
@@ -114,15 +112,15 @@ def wild_units(job: Job) -> list[Check]:
 def of_pooled(job: Job) -> list[Check]:
     """What the fixed effects leave unidentified, and what they add to each unit's noise."""
     fits, found = job.fits, []
-    if fits.time_effects is None:
+    if fits.pooled is None:
         return []
-    if others := fits.time_effects.informing.units - len(fits.units):
+    if others := fits.pooled.informing.units - len(fits.units):
         message = f"Units that inform only the fixed effects and pooled terms: {others:,}."
         found.append(Check("informing_units", False, message))
     if fits.linear_record.thin:
         message = "Few units share each pooled term, so its error counts in each unit's noise."
         found.append(Check("thin_effects", False, message))
-    if (sets := fits.time_effects.unlinked_sets) > 1 and "Intercept" in fits.terms:
+    if (sets := fits.pooled.unlinked_sets) > 1 and "Intercept" in fits.terms:
         message = (
             f"No fixed effect links {sets:,} sets of units, so the effects are taken to average "
             f"zero in each, and 'Intercept' includes its set's level."
@@ -136,9 +134,9 @@ def of_pooled(job: Job) -> list[Check]:
 def pooled_lag(job: Job) -> list[Check]:
     """A lagged outcome's pooled coefficient ρ is off by about -(1 + ρ) / T (Nickell, 1981)."""
     fits = job.fits
-    if fits.time_effects is None or not (lagged := lagged_controls(fits.record.panel)):
+    if fits.pooled is None or not (lagged := lagged_controls(fits.record.panel)):
         return []
-    table = fits.time_effects.tables["pooled"].loc[list(lagged)]
+    table = fits.pooled.tables["pooled"].loc[list(lagged)]
     size = float(((1 + table["estimate"]) / fits.lengths.mean() / table["std_error"]).max())
     message = (
         f"The pooled coefficient of a lagged outcome ({some(lagged)}) is biased by about "

@@ -97,9 +97,9 @@ class Correction(ABC):
         """(M,) how many times the residuals' noise it takes off the estimates' variance."""
         return np.ones(len(job.fits.terms))
 
-    def with_time_effects(self, job: Job, statistic: Statistic, corrected: Corrected) -> Corrected:
-        """Add the error in any time effects, as it moves the plain statistic."""
-        if (effects := job.fits.time_effects) is None:
+    def with_pooled_error(self, job: Job, statistic: Statistic, corrected: Corrected) -> Corrected:
+        """Add the error in any pooled terms, as it moves the plain statistic."""
+        if (effects := job.fits.pooled) is None:
             return corrected
         if job.weighting is not None and job.weighting.weighted:
             moves = weighted_moves(job, statistic, corrected.estimate.shape[1])

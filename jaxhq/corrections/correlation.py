@@ -155,7 +155,7 @@ class _Pair:
         slopes = 2 * self.weights[:, None] * self.gaps @ slope  # (N, 2) in each unit's estimates
         by_cluster = self._by_cluster(along(slope, summands - covariance))
         moves = np.zeros(0)
-        if (effects := self.job.fits.time_effects) is not None:
+        if (effects := self.job.fits.pooled) is not None:
             moves = np.sum([*map(effects.total_move, self.places, slopes.T)], axis=0)
         by_period, shocks = self._common_shocks(slope, slopes)
         shared = moves @ moves + shocks + self._model_error(slope)

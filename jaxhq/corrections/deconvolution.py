@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhq import tuning
 from jaxhq.advice import spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import Scheme
@@ -98,7 +99,7 @@ class Deconvolution(Correction):
             return np.array([found.factor for found in job.dependence.replication])
         return super().noise_removed(job)
 
-    def with_time_effects(self, job: Job, statistic: Statistic, corrected: Corrected) -> Corrected:
+    def with_pooled_error(self, job: Job, statistic: Statistic, corrected: Corrected) -> Corrected:
         return corrected  # its standard errors hold their error already
 
     def joined(self, jobs: list[Job], groups: list[Corrected], of_periods: bool) -> list[Corrected]:
@@ -198,18 +199,20 @@ def unit_noise(job: Job, term: int, *, common: bool, serial: bool) -> UnitNoise:
         return given_noise(fits.std_errors[term], fits.passes)
     lasting = job.dependence.replication[term].serial if serial else None
     noise = measured_noise(fits.rows, term, common, lasting)
-    shares = (
-        job.dependence.bias.periods[term] / fits.lengths
-    )  # of the bias, which is of order 1 / T
+    if fits.strength is not None:
+        lasting_error = noise.log_bias + tuning.VARIANCE_ERROR / fits.strength.freedom
+        log_error = np.sqrt(noise.log_error**2 - noise.log_bias**2 + lasting_error**2)
+        noise = replace(noise, log_bias=lasting_error, log_error=float(log_error))
+    shares = job.dependence.bias.periods[term] / fits.lengths  # the bias is of order 1 / T
     bias, bias_error = job.dependence.bias.for_deconvolution(term)
 
     def moves(bins: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
         parts = [np.bincount(bins, bias_error * shares * weights)[:, None]]
-        if fits.time_effects is not None:
-            parts.append(fits.time_effects.moves(term, bins, weights))
+        if fits.pooled is not None:
+            parts.append(fits.pooled.moves(term, bins, weights))
         return np.hstack(parts)
 
-    return replace(noise, bias=bias * shares, moves=moves if bias or fits.time_effects else None)
+    return replace(noise, bias=bias * shares, moves=moves if bias or fits.pooled else None)
 
 
 def fuller_scheme(job: Job) -> Scheme | None:

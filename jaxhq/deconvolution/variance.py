@@ -195,7 +195,7 @@ class DeltaMethod:
         return np.outer(shift, shift)
 
     def _shared_errors(self, by_error: np.ndarray) -> np.ndarray | float:
-        """(M, M) from errors that move every unit, as in time effects or in a removed bias."""
+        """(M, M) from errors that move every unit, as in pooled terms or in a removed bias."""
         if self.moves is None:
             return 0.0
         shifts = self._effect_of(self.moves, by_error)

@@ -94,10 +94,10 @@ def score_correlation(fits: UnitFits) -> ScoreCorrelation:
     found = ScoreCorrelation(
         pairs / if_perfect, pairs / std_error, serial, serial * np.sqrt(rows), from_bias / std_error
     )
-    if fits.time_effects is None:
+    if fits.pooled is None:
         return found
     # The intervals carry the effects' error already.
-    return found.less_across(fits.time_effects.apparent_correlation(fits.std_errors))
+    return found.less_across(fits.pooled.apparent_correlation(fits.std_errors))
 
 
 def _sums(scores: Scores, *, calendar: int) -> tuple[np.ndarray | Entries, ...]:

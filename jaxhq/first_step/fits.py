@@ -93,7 +93,7 @@ class UnitFits:
     passes: Passes
     source: Record | EstimatesData
     halves: Halves | None = None  # if the correction asked for them
-    time_effects: PooledFit | None = None  # if the model has any pooled terms
+    pooled: PooledFit | None = None  # if the model has any pooled terms
     strength: Strength | None = None  # (N, P) of any instruments
     unit_weights: np.ndarray | None = None  # (N,) positive, with a mean of one
     clusters: np.ndarray | None = None  # (N,) codes from 0, which may have gaps
@@ -125,7 +125,7 @@ class UnitFits:
     def select_terms(self, terms: np.ndarray) -> "UnitFits":
         """The same fits, of which only the terms at these places are reported and redone."""
         source = self.record.select_terms(terms) if self.raw_data else self.source
-        effects = self.time_effects
+        effects = self.pooled
         return replace(
             self,
             terms=tuple(self.terms[place] for place in terms),
@@ -136,7 +136,7 @@ class UnitFits:
             source=source,
             strength=self.strength and self.strength.select_terms(terms),
             halves=self.halves and self.halves.select_terms(terms),
-            time_effects=effects and replace(effects, rows=replace(effects.rows, terms=terms)),
+            pooled=effects and replace(effects, rows=replace(effects.rows, terms=terms)),
         )
 
     @cached_property
@@ -170,7 +170,7 @@ class UnitFits:
 
     def tables(self) -> Tables:
         terms = pd.Index(self.terms, name="term")
-        further = {} if self.time_effects is None else dict(self.time_effects.tables)
+        further = {} if self.pooled is None else dict(self.pooled.tables)
         if self.strength is not None:
             endogenous = pd.Index(
                 self.record.panel.own_terms[-self.strength.f.shape[1] :], name="term"
@@ -255,7 +255,7 @@ def fit_units(
         passes=passes,
         source=source,
         halves=both,
-        time_effects=source.pooled if isinstance(source, LinearRecord) else None,
+        pooled=source.pooled if isinstance(source, LinearRecord) else None,
         strength=strength,
     )
     return _with_unit_columns(fits, panel)

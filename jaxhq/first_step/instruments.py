@@ -42,6 +42,14 @@ class Strength(NamedTuple):
     # (n, M) κ: an estimate's covariance with the log of its own standard error is -2 κ
     kappa: np.ndarray
 
+    @property
+    def freedom(self) -> float:
+        """The degrees of freedom that the first stage leaves to a typical unit's variance.
+
+        The log of x̂′x̂ has the variance 4 / F, as does that of χ² with F / 2 degrees.
+        """
+        return max(float(np.median(self.conditional.min(1))) / 2, 1)
+
     def select_terms(self, terms: np.ndarray) -> "Strength":
         return self._replace(bias=self.bias[:, terms], kappa=self.kappa[:, terms])
 

@@ -73,9 +73,24 @@ def sort(values: AnyArray) -> AnyArray:
         return values
     # One array on its last axis is what a GPU's radix sort supports. It would carry floats beside
     # integer keys of its own making, so it gets the keys alone, and moves half as much.
-    bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(values), jnp.nan, values), jnp.int64)
-    keys = jnp.sort(_flip_negative(bits), axis=-1, stable=False)
+    keys = jnp.sort(_keys(values), axis=-1, stable=False)
     return lax.bitcast_convert_type(_flip_negative(keys), jnp.float64)
+
+
+def argsort(values: AnyArray) -> AnyArray:
+    """The order of float64 values along the last axis. Ties may come in any order."""
+    if isinstance(values, np.ndarray):
+        return values.argsort(axis=-1)
+    # The radix sort carries a second array beside unsigned keys only.
+    keys = lax.bitcast_convert_type(_keys(values) ^ np.iinfo(np.int64).min, jnp.uint64)
+    places = lax.broadcasted_iota(jnp.int32, values.shape, values.ndim - 1)
+    return lax.sort((keys, places), num_keys=1, is_stable=False)[1]
+
+
+def _keys(values: jax.Array) -> jax.Array:
+    """Integers in the order of the `values`, with NaN last."""
+    bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(values), jnp.nan, values), jnp.int64)
+    return _flip_negative(bits)
 
 
 def _flip_negative(bits: jax.Array) -> jax.Array:

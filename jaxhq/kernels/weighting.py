@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from jaxhq.kernels.arrays import AnyArray, namespace
-from jaxhq.kernels.order import count_each
+from jaxhq.kernels.order import argsort, count_each
 
 
 class MeanVariance(NamedTuple):
@@ -145,31 +145,37 @@ def _freedom_of(sums: np.ndarray) -> float:
     return float(3 / max(parts @ parts, 1e-300) - 1)
 
 
-def running_shares(values: AnyArray, weights: AnyArray) -> tuple[AnyArray, AnyArray]:
+def running_shares(
+    values: AnyArray, weights: AnyArray, ranking: AnyArray | None = None
+) -> tuple[AnyArray, AnyArray]:
     """`values` (B, M, N) sorted, and the share of the `weights` (B, N) at or before each.
 
-    Either argument may have a first axis of 1.
+    Either argument may have a first axis of 1. The `ranking` that sorts them may be known.
     """
     xp = namespace(values)
-    order = xp.argsort(values, axis=-1)
+    order = argsort(values) if ranking is None else ranking
     running = xp.take_along_axis(weights[:, None], order, -1).cumsum(-1)
     return xp.take_along_axis(values, order, -1), running / running[..., -1:]
 
 
-def weighted_quantiles(values: AnyArray, weights: AnyArray, levels: AnyArray) -> AnyArray:
+def weighted_quantiles(
+    values: AnyArray, weights: AnyArray, levels: AnyArray, ranking: AnyArray | None = None
+) -> AnyArray:
     """(B, M, Q) the least value at which the running share reaches each of `levels` (Q,) or (M, Q).
 
     That is NumPy's rule "inverted_cdf".
     """
-    xp, (ordered, running) = namespace(values), running_shares(values, weights)
+    xp, (ordered, running) = namespace(values), running_shares(values, weights, ranking)
     # A sum of N shares can fall short of a level that it equals, by up to about N roundings.
     lowered = levels * (1 - 1e-14 - values.shape[-1] * np.finfo(np.float64).eps)
     ranks = count_each(running, xp.broadcast_to(lowered, (values.shape[1], levels.shape[-1])))
     return xp.take_along_axis(ordered, ranks.clip(max=values.shape[-1] - 1), -1)
 
 
-def weighted_shares(values: AnyArray, weights: AnyArray, points: AnyArray) -> AnyArray:
+def weighted_shares(
+    values: AnyArray, weights: AnyArray, points: AnyArray, ranking: AnyArray | None = None
+) -> AnyArray:
     """(B, M, Q) the share of the weight at or below each of `points` (M, Q)."""
-    xp, (ordered, running) = namespace(values), running_shares(values, weights)
+    xp, (ordered, running) = namespace(values), running_shares(values, weights, ranking)
     counts = count_each(ordered, points)
     return xp.take_along_axis(running, (counts - 1).clip(0), -1) * (counts > 0)

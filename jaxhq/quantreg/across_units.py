@@ -58,7 +58,7 @@ class AcrossUnits:
         return errors.swapaxes(1, 2)
 
     def moves(self, effects: PooledFit) -> np.ndarray:
-        """(M, C, Q, P) how the time effects' error moves the coefficients.
+        """(M, C, Q, P) how the pooled terms' error moves the coefficients.
 
         At every level, it is taken to move them as it does those of least squares.
         """

@@ -76,9 +76,11 @@ class Cdf(Curve):
         density = inside / (2 * reach * len(ordered))
         return -density[:, None] * moves_near(points, values, errors)
 
-    def weighted(self, values: AnyArray, weights: AnyArray) -> AnyArray:
+    def weighted(
+        self, values: AnyArray, weights: AnyArray, ranking: AnyArray | None = None
+    ) -> AnyArray:
         """Σ_i w_i 1{θ_i ≤ x} / Σ_i w_i."""
-        return weighted_shares(values, weights, self._for_rows(values.shape[-2]))
+        return weighted_shares(values, weights, self._for_rows(values.shape[-2]), ranking)
 
     def linearised(
         self, values: np.ndarray, std_errors: np.ndarray, weighting: Weighting

@@ -60,7 +60,9 @@ class MeanAndVariance(Statistic):
         slopes = 1 / units, 2 * (values - values.mean()) / (units - 1)
         return np.vstack([errors(np.zeros(units, int), weights) for weights in slopes])
 
-    def weighted(self, values: AnyArray, weights: AnyArray) -> AnyArray:
+    def weighted(
+        self, values: AnyArray, weights: AnyArray, ranking: AnyArray | None = None
+    ) -> AnyArray:
         """With shares a_i of the weight, m = Σ a_i θ_i and Σ a_i (θ_i - m)² / (1 - Σ a_i²)."""
         xp, shares = namespace(values), (weights / weights.sum(-1, keepdims=True))[:, None]
         mean = (shares * values).sum(-1)

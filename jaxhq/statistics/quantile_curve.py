@@ -102,9 +102,11 @@ class QuantileCurve(Curve):
     ) -> np.ndarray:
         return moves_near(self.of_sorted(np.sort(values)), values, errors)
 
-    def weighted(self, values: AnyArray, weights: AnyArray) -> AnyArray:
+    def weighted(
+        self, values: AnyArray, weights: AnyArray, ranking: AnyArray | None = None
+    ) -> AnyArray:
         """The least θ_i at or below which a share τ of the weight lies."""
-        return weighted_quantiles(values, weights, self.levels)
+        return weighted_quantiles(values, weights, self.levels, ranking)
 
     def linearised(
         self, values: np.ndarray, std_errors: np.ndarray, weighting: Weighting

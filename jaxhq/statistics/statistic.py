@@ -11,15 +11,13 @@ import numpy as np
 import scipy
 
 from jaxhq import tuning
-from jaxhq.advice import argument
 from jaxhq.deconvolution import Deconvolved, FittedDistribution
 from jaxhq.deconvolution.forecast import TabledCDF
-from jaxhq.errors import InputError
 from jaxhq.kernels.arrays import AnyArray, among, namespace
 from jaxhq.kernels.normal import density, median_and_sd
 from jaxhq.kernels.weighting import Weighting
 
-UNITS_A_BIN, MOST_BINS = 30, 20  # among which the time effects' error is averaged
+UNITS_A_BIN, MOST_BINS = 30, 20  # among which the pooled terms' error is averaged
 
 # For bins (N,) and weights (N,), how P shared errors move each bin's weighted sum: (G, P).
 SharedErrors: TypeAlias = Callable[[np.ndarray, np.ndarray | float], np.ndarray]
@@ -120,25 +118,21 @@ class Statistic(ABC):
     ) -> np.ndarray:
         """How far it moves (Q, P) with each of the `errors` in a term's estimates (N,)."""
 
-    def weighted(self, values: AnyArray, weights: AnyArray) -> AnyArray:
+    @abstractmethod
+    def weighted(
+        self, values: AnyArray, weights: AnyArray, ranking: AnyArray | None = None
+    ) -> AnyArray:
         """The statistic (B, M, Q) of `values` (B, M, N) with positive `weights` (B, N).
 
-        Either may have a first axis of 1, and neither is changed.
+        Either may have a first axis of 1, and neither is changed. The `ranking` that sorts the
+        values may be known already.
         """
-        raise _unweighted_only()
 
+    @abstractmethod
     def linearised(
         self, values: np.ndarray, std_errors: np.ndarray, weighting: Weighting
     ) -> Callable[[int], Linearised]:
         """For each of the Q points. With halves, `values` and `std_errors` have 3 M rows."""
-        raise _unweighted_only()
-
-
-def _unweighted_only() -> InputError:
-    return InputError(
-        f"This statistic takes neither {argument('cluster')} nor {argument('unit_weights')}. Leave "
-        "them out, or ask for quantiles, the mean or the variance."
-    )
 
 
 class Curve(Statistic):

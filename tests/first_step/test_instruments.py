@@ -1,5 +1,7 @@
 """Each unit's two-stage least squares, against the textbook's matrices."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -104,7 +106,16 @@ def test_a_unit_whose_instrument_is_constant_is_left_out():
         assert fit("y ~ [x ~ z] | year", data).dropped["unit"].tolist() == [3]
 
 
-@pytest.mark.parametrize("estimator", [hq.quantiles, hq.distribution, hq.moments, hq.shrink])
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        hq.quantiles,
+        hq.distribution,
+        hq.moments,
+        hq.shrink,
+        partial(hq.conditional_quantiles, given="I(unit % 2)"),
+    ],
+)
 @pytest.mark.parametrize("strength", [0.3, 2])
 def test_weak_instruments_are_warned_of(estimator, strength):
     checks = fit("y ~ w + [x ~ z]", markets(strength=strength), estimator).diagnostics["checks"]

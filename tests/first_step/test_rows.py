@@ -141,8 +141,8 @@ def test_sparse_sums_on_a_long_calendar_are_the_dense_ones(monkeypatch):
         scores = noise.PeriodScores(own.rows, 1, 1, 1.0).summed(bins, sizes)
         return (
             scores,
-            own.time_effects.root,
-            own.time_effects.under_common_shocks(1 / own.std_errors).from_shocks,
+            own.pooled.root,
+            own.pooled.under_common_shocks(1 / own.std_errors).from_shocks,
         )
 
     monkeypatch.setattr(pooled, "SPARSE", 100)
