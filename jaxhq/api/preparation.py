@@ -105,16 +105,24 @@ def prepare(call: Call) -> tuple[Correction, list[Job]]:
         designs = correction.designs(request)
         if correction.needs_halves:  # which can cost some units their place
             jobs = grouping.each(make_job, engines, *reader.fit(halves=True))
+    # A checkpoint that has made its choices, and not this one, is from a release that did not sort.
+    sorts = "correction" in chosen and engine.keep(
+        "sorts", int(engine.began_with("choice") is None)
+    )
     if chosen:  # a checkpoint keeps this, since another machine or release may choose otherwise
         engine.confirm("choice", np.array([scheme.common, correction.needs_halves], int))
 
-    pooled = fits[0].pooled is not None
-    grouping.each(lambda job: announce(job.fits.dropped, len(job.fits.units), pooled=pooled), jobs)
+    grouping.each(
+        lambda own: announce(own.dropped, len(own.units), informing=own.only_informing),
+        [job.fits for job in jobs],
+    )
     if len(terms := check_terms(call.terms, fits[0].terms)) < len(fits[0].terms):
         jobs = [job.select_terms(terms) for job in jobs]
     grouped = len(jobs) > 1
     return correction, [
-        replace(job, designs=designs, grouped=grouped, chosen=chosen, reasons=reasons)
+        replace(
+            job, designs=designs, grouped=grouped, chosen=chosen, sorts=bool(sorts), reasons=reasons
+        )
         for job in jobs
     ]
 

@@ -136,7 +136,7 @@ def _findings(correction: Correction, job: Job, corrected: Corrected, curves: Cu
 
 def _sorts(job: Job, curves: Curves) -> bool:
     """Whether a falling curve is sorted: only where the data chose the correction."""
-    return "correction" in job.chosen and isinstance(curves.statistic, Curve)
+    return job.sorts and isinstance(curves.statistic, Curve)
 
 
 def _in_rising_order(corrected: Corrected, used: np.ndarray) -> Corrected:

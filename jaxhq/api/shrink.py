@@ -171,6 +171,7 @@ def _checks(correction: Correction, job: Job, shrunk: list[_Term]) -> list[Check
     return [
         replication.check(job, removed, corrected=True, remedy=remedy),
         *first_step.checks(job),
+        *first_step.curved_terms(job),
         *_dependence_left_out(job, shrunk),
         *weighting.too_few(job),
         *each_unit.discoveries_under_shocks(job),

@@ -37,6 +37,7 @@ class Job:
     draws: int  # 0 asks for plug-in standard errors
     grouped: bool = False  # whether it is one of several groups, which are to be compared
     chosen: Mapping[str, object] = field(default_factory=dict)  # arguments left to the data
+    sorts: bool = False  # whether a corrected curve that falls is put in rising order
     reasons: Sequence[str] = ()  # for those choices, as the summary gives them
 
     def select_terms(self, terms: np.ndarray) -> "Job":

@@ -8,6 +8,7 @@ from jaxhq.bootstrap.job import Job
 from jaxhq.checks.yardstick import longer_series, named
 from jaxhq.dependence.bias import lagged_controls
 from jaxhq.errors import counted, some
+from jaxhq.first_step.derived import inputs
 from jaxhq.kernels.normal import median_and_sd
 from jaxhq.statistics.statistic import Curve, Statistic
 
@@ -109,14 +110,42 @@ def wild_units(job: Job) -> list[Check]:
     return [Check("wild_units", True, message)]
 
 
+def curved_terms(job: Job) -> list[Check]:
+    """For deconvolution, which takes a unit's noise not to follow its error.
+
+    The standard error of a curved function of one coefficient is little more than a function of
+    its estimate.
+    """
+    fits, split = job.fits, job.dependence.split
+    if split.first_order is None:
+        return []
+    derived = fits.linear_record.step.derived
+    of_one = [name for name, own in zip(*derived, strict=True) if len(inputs(own)) == 1]
+    curved = ~np.isclose(split.values, split.first_order, 1e-6, 0, equal_nan=True).all((0, 2))
+    if not (flagged := curved & np.isin(fits.terms, of_one)).any():
+        return []
+    message = (
+        f"{named(fits.terms, flagged)} is a curved function of one coefficient, so its standard "
+        "error follows its estimate, which misleads deconvolution. If it is monotone, apply it to "
+        "that coefficient's quantiles and their intervals instead."
+    )
+    return [Check("curved_term", True, message)]
+
+
 def of_pooled(job: Job) -> list[Check]:
     """What the fixed effects leave unidentified, and what they add to each unit's noise."""
     fits, found = job.fits, []
     if fits.pooled is None:
         return []
-    if others := fits.pooled.informing.units - len(fits.units):
+    if others := fits.only_informing:
         message = f"Units that inform only the fixed effects and pooled terms: {others:,}."
         found.append(Check("informing_units", False, message))
+    if biased := fits.pooled.biased:
+        message = (
+            f"Two-stage least squares in short series biases the pooled coefficient of "
+            f"{some(biased)}. Its standard error counts that bias."
+        )
+        found.append(Check("pooled_bias", False, message))
     if fits.linear_record.thin:
         message = "Few units share each pooled term, so its error counts in each unit's noise."
         found.append(Check("thin_effects", False, message))

@@ -16,7 +16,7 @@ from jaxhq import tuning
 from jaxhq.advice import spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import Scheme
-from jaxhq.checks import correlation, shape
+from jaxhq.checks import correlation, first_step, shape
 from jaxhq.corrections.correction import (
     JACKKNIFE,
     Corrected,
@@ -87,7 +87,10 @@ class Deconvolution(Correction):
             freedom={d: np.stack([a.freedom[d] for a in answers]) for d in job.designs},
             interval="normal",
             notes=notes,
-            checks=shape.not_converged(job, [f.converged for f in findings]),
+            checks=[
+                *shape.not_converged(job, [f.converged for f in findings]),
+                *first_step.curved_terms(job),
+            ],
             density=np.stack([term.density for term in terms]),
             answers=answers,
             resolution=shape.Resolution(np.stack(unresolved), findings),

@@ -207,7 +207,8 @@ def _in_time_order(units: Coded, calendar: Coded, what: str) -> Keys:
         raise InputError(
             f"Each {what} must have one row, but {len(repeated):,} "
             f"{'is' if len(repeated) == 1 else 'are'} repeated, such as {', '.join(shown)}. Drop "
-            "or aggregate the repeats, or add to unit the column that tells them apart."
+            "or aggregate the repeats, or add to unit the column that tells them apart. If a unit "
+            f"has many rows a period, as a teacher has pupils, leave out {argument('time')}."
         )
     unit = key // width
     key -= unit * width

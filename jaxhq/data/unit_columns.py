@@ -35,11 +35,14 @@ def with_unit_columns(
         has_data = own.lengths > 0 if isinstance(own, PanelData) else ~np.isnan(own.values).any(1)
         needed[members[has_data]] = True
 
+    rows = sum(int(own.lengths.sum()) for own in grouping.contents if isinstance(own, PanelData))
     clusters = weights = None
     if cluster is not None:
-        clusters = _clusters(_each_unit("cluster", cluster, grouping.units, table), needed)
+        clusters = _clusters(_each_unit("cluster", cluster, grouping.units, table, rows), needed)
     if unit_weights is not None:
-        weights = _weights(_each_unit("unit_weights", unit_weights, grouping.units, table), needed)
+        weights = _weights(
+            _each_unit("unit_weights", unit_weights, grouping.units, table, rows), needed
+        )
 
     def of(members: np.ndarray, column: UnitColumn | None) -> UnitColumn | None:
         return column and UnitColumn(column.name, column.values[members])
@@ -51,8 +54,10 @@ def with_unit_columns(
     return replace(grouping, contents=contents)
 
 
-def _each_unit(name: str, given: ByUnit, units: pd.Index, table: LongTable | None) -> pd.Series:
-    """The value that the argument `name` gives to each of the `units`."""
+def _each_unit(
+    name: str, given: ByUnit, units: pd.Index, table: LongTable | None, rows: int
+) -> pd.Series:
+    """The value that the argument `name` gives to each of the `units`, of so many `rows`."""
     if table is not None and isinstance(given, str | int):
         column = table.table.column(given).rename(str(given))
         return table.by_unit(column, argument(name, given=given))
@@ -64,8 +69,22 @@ def _each_unit(name: str, given: ByUnit, units: pd.Index, table: LongTable | Non
         )
     series = pd.Series(given)
     series = series.rename(name.replace("_", " ") if series.name is None else str(series.name))
-    if table is not None and len(series) > len(units) and series.index.equals(table.index):
-        return table.by_unit(series, name)
+    by_name = series.index.name is not None and series.index.name == units.name
+    if (
+        table is not None
+        and table.index is not None
+        and len(series) >= len(table.index) > len(units)
+    ):
+        if series.index.equals(table.index):
+            return table.by_unit(series, name)
+        if series.index.is_unique and table.index.isin(series.index).all() and not by_name:
+            return table.by_unit(series.reindex(table.index), name)
+    if len(series) >= rows > len(units) and series.index.dtype.kind == "i" and not by_name:
+        raise InputError(
+            f"{name} has {len(series):,} values, and so seems to have one for each row. Give one "
+            f"for each unit, as data.groupby(unit)[column].first() does, or if it has, name its "
+            f"index: {name}.rename_axis({units.name!r})."
+        )
     if series.index.has_duplicates:
         twice = series.index[series.index.duplicated()][:1]
         raise InputError(f"{name} lists {some(twice)} twice. Give each unit one value.")

@@ -20,7 +20,7 @@ from jaxhq.dependence.halves import FEWEST_UNITS
 from jaxhq.first_step.fits import UnitFits
 from jaxhq.first_step.instruments import Strength
 from jaxhq.first_step.step import SplitSample
-from jaxhq.kernels.normal import median_and_sd, normal_score
+from jaxhq.kernels.normal import normal_score, tamed
 
 MOST_LOST = 0.1  # the share of units that the jackknife may cost
 ROUNDING = 1e-8  # of an estimate's standard deviation across units
@@ -78,7 +78,7 @@ def measure_unit_bias(
             a[:, term, kept] for a in (split.values, split.variance_factors)
         )
         share = lengths[kept] // 2 / lengths[kept]
-        gaps, whole = _tamed(share * first + (1 - share) * second - whole), _tamed(whole)
+        gaps, whole = tamed(share * first + (1 - share) * second - whole), tamed(whole)
         if np.abs(gaps).max() <= ROUNDING * np.abs(whole).max():  # as for a mean
             gaps = 0 * gaps
         # A shock that all share is no part of the variance across units.
@@ -105,7 +105,7 @@ def measure_unit_bias(
 
 def _with_instruments(bias: UnitBias, strength: Strength, lengths: np.ndarray) -> UnitBias:
     def means(by_unit: np.ndarray) -> np.ndarray:
-        return np.array([_significant_mean(_tamed(own), 0.0) for own in by_unit.T]).T
+        return np.array([_significant_mean(tamed(own), 0.0) for own in by_unit.T]).T
 
     (added, error), (kappa, _) = means(strength.bias), means(strength.kappa)
     alone = bias.size == 0  # so that the halves have no say
@@ -117,13 +117,6 @@ def _with_instruments(bias: UnitBias, strength: Strength, lengths: np.ndarray) -
         doubtful=bias.doubtful & ~alone,
         kappa=kappa,
     )
-
-
-def _tamed(values: np.ndarray) -> np.ndarray:
-    """With those of wild units moved in."""
-    median, sd = median_and_sd(values)
-    reach = tuning.WILD * sd or np.inf
-    return values.clip(median - reach, median + reach)
 
 
 def _significant_mean(

@@ -139,6 +139,11 @@ class UnitFits:
             pooled=effects and replace(effects, rows=replace(effects.rows, terms=terms)),
         )
 
+    @property
+    def only_informing(self) -> int:
+        """How many of the units that were left out still inform the pooled terms."""
+        return 0 if self.pooled is None else self.pooled.informing.units - len(self.units)
+
     @cached_property
     def ordered(self) -> np.ndarray:
         """Each term's estimates (M, N), sorted."""
@@ -238,8 +243,10 @@ def fit_units(
         both = Halves(first, second, float((lengths // 2).sum() / lengths.sum()), ratios)
     source, listed = record.keep(kept), ", ".join(record.terms)
     regression, strength = record.terms[: len(panel.own_terms)] == panel.own_terms, None
+    pooled = source.pooled if isinstance(source, LinearRecord) else None
     if isinstance(record, LinearRecord) and panel.instruments:
         strength = Strength(*(by_term(own).T for own in zip(*record.strength(), strict=True)))
+        pooled = pooled and pooled.with_bias(strength.in_basis, panel.endogenous)
     fits = UnitFits(
         subject=panel.describe() if regression else f"{listed} of {panel.outcome}",
         units=panel.units if kept.all() else panel.units[kept],
@@ -255,9 +262,14 @@ def fit_units(
         passes=passes,
         source=source,
         halves=both,
-        pooled=source.pooled if isinstance(source, LinearRecord) else None,
+        pooled=pooled,
         strength=strength,
     )
+    for name in record.step.derived.names if isinstance(record, LinearRecord) else ():
+        if not np.ptp(fits.values[fits.terms.index(name)]):
+            raise InputError(
+                f"The derived term {name!r} is the same in every unit. Check its formula."
+            )
     return _with_unit_columns(fits, panel)
 
 
@@ -353,13 +365,13 @@ def leave_out(units: pd.Index, fault: np.ndarray, reasons: list[str]) -> pd.Data
     return dropped
 
 
-def announce(dropped: pd.DataFrame, kept: int, *, pooled: bool = False) -> None:
-    """Warn once of the units that were left out, of a model that may have `pooled` terms."""
+def announce(dropped: pd.DataFrame, kept: int, *, informing: int = 0) -> None:
+    """Warn once of the units that were left out, of which so many are `informing` pooled terms."""
     if lost := len(dropped):
         shown = some(dropped["unit"].iloc[:3]) + (", ..." if lost > 3 else "")
         still = ""
-        if pooled and not dropped["reason"].str.startswith("it has fewer").all():
-            still = "Their rows still inform the fixed effects and pooled terms. "
+        if informing:
+            still = f"{informing:,} of them still inform the fixed effects and pooled terms. "
         warn(
             f"Left out {lost:,} of {lost + kept:,} units ({shown}). "
             f"{_commonest_reason(dropped)}{still}{either(_IN_PYTHON, '--units FILE lists them.')}"

@@ -12,12 +12,11 @@ it would if X̂ were fixed, which is right to first order.
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 
 from jaxhq.data.contents import PanelData
 from jaxhq.first_step.linear import LeastSquares
-from jaxhq.first_step.unit_fit import Solution
+from jaxhq.first_step.unit_fit import UNINSTRUMENTED, Solution, fault_of
 from jaxhq.kernels.arrays import may_hold, namespace
 from jaxhq.kernels.least_squares import (
     Factors,
@@ -41,6 +40,7 @@ class Strength(NamedTuple):
     bias: np.ndarray  # (n, M) of each estimate, to the order of 1 / F
     # (n, M) κ: an estimate's covariance with the log of its own standard error is -2 κ
     kappa: np.ndarray
+    in_basis: np.ndarray  # (n, K) R times the bias of all the coefficients
 
     @property
     def freedom(self) -> float:
@@ -75,7 +75,7 @@ class TwoStage(LeastSquares):
         return exogenous + [cause.format(name) for name in names[-self.endogenous :]]
 
     def factor(self, x: np.ndarray) -> Factors:
-        """A unit whose instruments fail gets the factors of x itself, for the pooled terms."""
+        """The instruments have failed where X̂ has a lower rank than the regressors."""
         xp, (exogenous, endogenous, basis) = namespace(x), self._first_stage(x)
         fitted = basis.mT @ (basis @ endogenous)
         # Where x is orthogonal to all the instruments, x̂ is nothing but rounding.
@@ -85,11 +85,7 @@ class TwoStage(LeastSquares):
             return found
         plain = gram_schmidt(x[..., : -self.instruments])
         failed = (norm(found.basis) > 0).sum(1) < (norm(plain.basis) > 0).sum(1)
-
-        def where_failed(own: np.ndarray, other: np.ndarray) -> np.ndarray:
-            return xp.where(failed.reshape(-1, *[1] * (own.ndim - 1)), own, other)
-
-        return jax.tree.map(where_failed, plain, found)._replace(fault=found.fault)
+        return found._replace(fault=xp.where(failed, fault_of(UNINSTRUMENTED, found), found.fault))
 
     def solve(self, factors: Factors, y: np.ndarray, x: np.ndarray) -> Solution:
         coefficients, residuals = project(factors, y)
@@ -144,10 +140,12 @@ def _bias(rows: Influence, unexplained: np.ndarray, left: np.ndarray) -> list[np
 
     The `unexplained` u (n, T, K) is (x - x̂) R⁻¹, q_t is a row of Q, and h_t and g_t are its
     leverage in the second stage and the first, where `left` (n, T) is 1 - g. For one endogenous
-    term and errors of one variance, it is (q - 2) cov(x - x̂, e) / x̂′x̂, with q instruments.
+    term and errors of one variance, it is (q - 2) cov(x - x̂, e) / x̂′x̂, with q instruments. Last
+    comes the bias without its R⁻¹.
     """
     xp, basis, errors = namespace(left), rows.basis.mT, rows.residuals / left
     spare = one_less_leverage(rows.basis) - left
     of_spare = xp.einsum("nt,ntk->nk", spare * errors, unexplained)
     kappa = xp.einsum("nt,ntk->nk", xp.vecdot(unexplained, basis) * errors, basis)
-    return [(rows.inverse @ own[..., None])[..., 0] for own in (of_spare - kappa, kappa)]
+    both = [(rows.inverse @ own[..., None])[..., 0] for own in (of_spare - kappa, kappa)]
+    return [*both, of_spare - kappa]

@@ -28,7 +28,7 @@ from jaxhq.first_step.step import (
     SplitSample,
     UnitEstimates,
 )
-from jaxhq.first_step.unit_fit import ABSORBED, OVERFLOWS, UNDEFINED, Solution, Tile
+from jaxhq.first_step.unit_fit import ABSORBED, OVERFLOWS, UNDEFINED, UNINSTRUMENTED, Solution, Tile
 from jaxhq.kernels.least_squares import (
     Factors,
     Influence,
@@ -138,7 +138,9 @@ class LinearRecord(Record):
         identified = (faults < 0) | (faults >= self._fault(UNDEFINED))
         if (identified & self.kept).sum() < 2:  # `fit_units` will say why
             return
-        informing = self._factored & (faults != self._fault(OVERFLOWS))
+        informing = self._factored & ~np.isin(
+            faults, [*map(self._fault, (OVERFLOWS, UNINSTRUMENTED))]
+        )
         self.rows = replace(self.rows, layouts=self._with_pooled_rows(factors))
         self.rows = pooled.with_loadings(self.rows, pooled.shape_of(panel))
         solved = pooled.solve(self.rows.keep(informing), panel)
@@ -162,6 +164,7 @@ class LinearRecord(Record):
         root = pooled_error.covariance_root(rows, solved, clusters)
         self.pooled = pooled_error.PooledFit(
             tables=pooled_error.tables(panel, solved, root),
+            shown=pooled_error.shown_columns(panel, solved),
             solved=solved,
             root=root,
             informing=rows,

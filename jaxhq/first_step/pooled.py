@@ -295,9 +295,13 @@ def _absorbed_slopes(responses: np.ndarray, panel: PanelData) -> InputError:
         if size > ROUNDING * max(sizes)
     ]
     instruments = " or its instruments' path" if panel.instruments else ""
+    names = panel.pooled.fixed_effects
+    besides = (
+        f" If {some(names)} is a regressor, put it in {argument('pooled', '{}=')}." if names else ""
+    )
     return InputError(
         f"The {'fixed' if panel.pooled.fixed_effects else 'time'} effects absorb {some(terms)}: "
         f"all units share its path over time{instruments}, or too few have a row in some period, "
         "so the level of its coefficients is not identified. Take it out of the model, or leave "
-        "out the | part."
+        f"out the | part.{besides}"
     )

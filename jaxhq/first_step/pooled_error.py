@@ -26,14 +26,13 @@ from jaxhq.first_step.pooled import (
     columns_of,
     dual_of,
     response,
-    shape_of,
     tiling,
 )
 from jaxhq.first_step.rows import UnitRows
 from jaxhq.first_step.step import SPLIT_UNITS
 from jaxhq.kernels.arrays import Entries, namespace
 from jaxhq.kernels.least_squares import Influence
-from jaxhq.kernels.normal import symmetric_root
+from jaxhq.kernels.normal import symmetric_root, tamed
 from jaxhq.kernels.pooled import Columns, Shape
 
 RIDGE = 1e-11  # of each variance, which lets a singular covariance be factored despite rounding
@@ -48,6 +47,8 @@ class PooledFit:
     root: np.ndarray  # (J, J), for errors that are independent across units or clusters
     informing: UnitRows  # of all the units that γ rests on
     rows: UnitRows  # of the units and terms that are reported
+    shown: np.ndarray  # the columns that are the rows of the table "pooled"
+    biased: tuple[str, ...] = ()  # those of them whose standard errors count a bias
     unlinked_sets: int  # of units, whose intercepts no effect ties to each other
     # (K, J) for each of the model's terms, one more part of the error under common shocks
     from_shocks: np.ndarray | None = None
@@ -64,6 +65,27 @@ class PooledFit:
         """(N,) how far each unit's estimate moves when the normal numbers (P,) are these."""
         error = self._root_for(term) @ numbers
         return -self.rows.by_unit(STAGE, response, error, shape=self.solved.shape)[:, term]
+
+    def with_bias(self, in_basis: np.ndarray, endogenous: int) -> "PooledFit":
+        """Each unit's two-stage bias b_i leaves -A⁻¹ Σ_i Z_i′ X_i b_i in γ, however many there are.
+
+        `in_basis` (N, K) is R b_i, of which only the last, `endogenous`, columns count. Where the
+        bias is over `BIAS` of a pooled term's standard error, the two are added in squares.
+        """
+        if "pooled" not in self.tables:
+            return self
+        shape, table = self.solved.shape, self.tables["pooled"]
+        in_basis = np.column_stack([*map(tamed, in_basis.T)])
+        in_basis[:, :-endogenous] = 0
+        (total,) = self.rows.total(
+            STAGE, _of_fitted, [in_basis], shapes=[(shape.size,)], shape=shape
+        )
+        bias = -(self.solved.inverse @ total)[self.shown]
+        errors = np.hypot(table["std_error"], bias * (np.abs(bias) > BIAS * table["std_error"]))
+        widened = tuple(table.index[errors > table["std_error"]])
+        return replace(
+            self, tables=self.tables | {"pooled": table.assign(std_error=errors)}, biased=widened
+        )
 
     def under_common_shocks(self, weights: np.ndarray) -> "PooledFit":
         """Widened, so that each term's mean with `weights` (M, N) has its variance by period.
@@ -159,10 +181,15 @@ def tables(panel: PanelData, solved: Solved, root: np.ndarray) -> dict[str, pd.D
     if panel.time_effects:
         found["time_effects"] = table.iloc[: len(panel.periods)].set_axis(panel.periods)
     if panel.pooled.regressors:
-        shown = np.roll(np.arange(len(names)), shape_of(panel).controls)  # the controls first
-        shown = shown[(solved.used & (names != ""))[shown]]
+        shown = shown_columns(panel, solved)
         found["pooled"] = table.iloc[shown].set_axis(pd.Index(list(names[shown]), name="term"))
     return found
+
+
+def shown_columns(panel: PanelData, solved: Solved) -> np.ndarray:
+    """The places of the pooled terms that are reported, with the controls first."""
+    places = np.roll(np.arange(solved.shape.size), solved.shape.controls)
+    return places[(solved.used & (column_names(panel) != ""))[places]]
 
 
 class NoiseFactors(NamedTuple):
@@ -235,6 +262,12 @@ def _by_bin(
     z = columns_of(rows, shape)
     g = z.entries_in_basis(rows.inverse, rows.basis)[:, 0]
     return (Entries(starts[:, None] + z.places, weights[:, None] * g),)
+
+
+def _of_fitted(rows: Influence, in_basis: np.ndarray, *, shape: Shape) -> tuple[np.ndarray]:
+    """(J,) Σ_i Z_i′ X_i b_i."""
+    z = columns_of(rows, shape)
+    return (z.total(z.entries(in_basis[:, None] @ dual_of(rows))[:, 0]),)
 
 
 def _by_period(rows: Influence, mix: np.ndarray, *, shape: Shape) -> tuple[Entries]:

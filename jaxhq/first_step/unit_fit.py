@@ -23,11 +23,22 @@ if TYPE_CHECKING:
 
 # A robust standard error this far below the usual one is rounding.
 NEGLIGIBLE = 1e-9
+LARGEST = 1e50  # of a derived term, whose fourth power must stay finite
 
 OVERFLOWS = "its values are so large that the fit overflows"
 UNDEFINED = "a derived term has no finite value or slope at its coefficients"
 UNDEFINED_IN_A_HALF = "a derived term has no finite value in one half of the periods"
 ABSORBED = "the fixed effects absorb a slope of its own, as when no other unit shares them"
+UNINSTRUMENTED = (
+    "an endogenous term varies, but its instruments are constant or do not predict it at all, so "
+    "its rows inform no pooled term either"
+)
+_OTHERS = (OVERFLOWS, UNINSTRUMENTED, UNDEFINED, UNDEFINED_IN_A_HALF, ABSORBED)
+
+
+def fault_of(reason: str, factors: Factors) -> int:
+    """Its place among the `reasons`."""
+    return 2 * factors.basis.shape[1] + _OTHERS.index(reason)
 
 
 class Solution(NamedTuple):
@@ -82,10 +93,10 @@ def solve(
     std_errors, seen_errors = hc1_errors(rows)
     residual_sd, sizes = _scales(rows)
     overflows = ~xp.isfinite(residual_sd + values.sum(1))
-    fault = xp.where(overflows, 2 * factors.basis.shape[1], factors.fault)
+    fault = xp.where(overflows, fault_of(OVERFLOWS, factors), factors.fault)
     if count := len(step.derived.names):
-        undefined = ~xp.isfinite(values + sizes)[:, -count:].all(1)
-        others = xp.where(factors.fault < 0, 2 * factors.basis.shape[1] + 1, factors.fault)
+        undefined = ~(abs(values) + sizes < LARGEST)[:, -count:].all(1)
+        others = xp.where(factors.fault < 0, fault_of(UNDEFINED, factors), factors.fault)
         fault = xp.where(undefined, others, fault)
     has_t = ~(seen_errors <= NEGLIGIBLE * sizes * residual_sd[:, None]).any(1)
     return inverse, residuals, UnitEstimates(values, std_errors, seen_errors, fault, has_t)
@@ -106,10 +117,11 @@ def fit_halves(
         values.append(half.estimates)
         ratios.append(xp.broadcast_to(ratio, half.estimates.shape))
         newly = (fault < 0) & (factors.fault >= 0)
-        fault = xp.where(newly, factors.basis.shape[1] + factors.fault, fault)
+        columns = factors.basis.shape[1]  # instruments that fail count against the last one
+        fault = xp.where(newly, columns + factors.fault.clip(max=columns - 1), fault)
         if step.derived.names:
-            undefined = (fault < 0) & ~xp.isfinite(half.estimates).all(1)
-            fault = xp.where(undefined, 2 * factors.basis.shape[1] + 2, fault)
+            undefined = (fault < 0) & ~(abs(half.estimates) < LARGEST).all(1)
+            fault = xp.where(undefined, fault_of(UNDEFINED_IN_A_HALF, factors), fault)
     return HalfEstimates(xp.stack(values, axis=1), xp.stack(ratios, axis=1), fault)
 
 
@@ -169,4 +181,4 @@ def reasons(collinear: list[str]) -> list[str]:
         f"{spell({'correction': 'deconvolution'})} does not"
     )
     in_halves = [reason + in_a_half for reason in collinear]
-    return [*collinear, *in_halves, OVERFLOWS, UNDEFINED, UNDEFINED_IN_A_HALF, ABSORBED]
+    return [*collinear, *in_halves, *_OTHERS]

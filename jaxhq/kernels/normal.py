@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import scipy
 
+from jaxhq import tuning
 from jaxhq.kernels.arrays import among, namespace
 
 ONE_SIDED, TWO_SIDED = 1.6448536269514722, 1.959963984540054  # critical values at 5%
@@ -33,6 +34,13 @@ def median_and_sd(values: np.ndarray, mask: np.ndarray | None = None) -> tuple[f
     else:
         low, median, high = among("quantile", values, mask, q=levels)
     return median, (high - low) / 1.349
+
+
+def tamed(values: np.ndarray) -> np.ndarray:
+    """With those of wild units moved in."""
+    median, sd = median_and_sd(values)
+    reach = tuning.WILD * sd or np.inf
+    return values.clip(median - reach, median + reach)
 
 
 def normal_score(t: float, freedom: float) -> float:

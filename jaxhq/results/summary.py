@@ -313,6 +313,9 @@ _CAUTIONS = {
     "variance is not reliable.",
     "unlinked_units": "No fixed effect links some sets of units, so their intercepts cannot be "
     "compared across those sets.",
+    "pooled_lag": f"The pooled coefficient of a lagged outcome is biased, {_MAY_MISS}",
+    "pooled_bias": "The instruments bias a pooled coefficient, and its standard error counts that.",
+    "curved_term": f"A derived term's noise follows its own estimate, {_MAY_MISS}",
     "informing_units": "Some units inform only the fixed effects and pooled terms.",
     "thin_effects": "Few units share each pooled term, so its error adds to each unit's noise.",
     "few_clusters": f"There are few clusters, {_MAY_MISS}",

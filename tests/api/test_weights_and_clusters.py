@@ -197,3 +197,17 @@ def test_a_cards_path_gives_the_same_draws():
         expected = call()
         with as_on_a_card():
             assert_same(call(), expected)
+
+
+def test_a_series_of_rows_is_never_read_as_one_of_units():
+    rng = np.random.default_rng(0)
+    unit, year = np.indices((30, 10)).reshape(2, -1)
+    data = pd.DataFrame({"unit": unit, "year": year, "y": rng.normal(size=300), "size": 1 + unit})
+    later, options = data.query("year > 1"), {"unit": "unit", "time": "year"}
+    found, expected = (
+        hq.moments("y ~ 1", later, **options, unit_weights=own, draws=0).params
+        for own in (data["size"].sample(frac=1, random_state=0), "size")
+    )
+    assert found.equals(expected)
+    with pytest.raises(hq.InputError, match="one for each row"):
+        hq.moments(hq.Panel.from_frame("y ~ 1", data, **options), unit_weights=data["size"])

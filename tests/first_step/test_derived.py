@@ -97,6 +97,14 @@ def test_a_variance_that_rests_on_a_few_ratios_is_warned_of():
     assert checks["wild_units"]["serious"] and "'ratio'" in checks["wild_units"]["message"]
 
 
+@pytest.mark.parametrize(
+    ("text", "warns"), [("exp(x)", True), ("100 * x", False), ("x * lag(y)", False)]
+)
+def test_deconvolution_warns_of_a_curved_function_of_one_coefficient(text, warns):
+    found = fit(derived={"new": text}, correction="deconvolution", terms="new")
+    assert ("curved_term" in found.diagnostics["checks"]) == warns
+
+
 def test_a_checkpoint_knows_its_derived_terms(tmp_path):
     compute = hq.Compute(checkpoint=tmp_path / "run")
     fit(draws=9, compute=compute)
@@ -117,6 +125,8 @@ def test_a_checkpoint_knows_its_derived_terms(tmp_path):
         ({"derived": {"a": "x +"}}, "cannot be read"),
         ({"derived": {"a": "-" * 5000 + "x"}}, "cannot be read"),
         ({"derived": {"a": "9**9**9"}}, "uses no coefficient"),
+        ({"derived": {"a": "x - x"}}, "the same in every unit"),
+        ({"derived": {"a": "exp(1000 * x)"}}, "no finite value"),
         ({"derived": {"x": "2 * x"}}, "already has a term 'x'"),
         ({"derived": "x / 2"}, "a name and a formula"),
         ({"derived": {"a": lambda b: b}}, "a name and a formula"),

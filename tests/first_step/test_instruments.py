@@ -102,8 +102,19 @@ def test_the_bias_that_is_reported_is_that_of_the_estimates(instruments):
 
 def test_a_unit_whose_instrument_is_constant_is_left_out():
     data = markets().assign(z=lambda d: d["z"].mask(d["unit"] == 3, 2.0))
-    with pytest.warns(hq.DataWarning, match="or its instruments are"):
-        assert fit("y ~ [x ~ z] | year", data).dropped["unit"].tolist() == [3]
+    with pytest.warns(hq.DataWarning, match="inform no pooled term either") as caught:
+        found = fit("y ~ [x ~ z] | year", data)
+    assert "still inform" not in str(caught[0].message)
+    assert_frame_equal(found.tidy(), fit("y ~ [x ~ z] | year", data.query("unit != 3")).tidy())
+
+
+def test_a_pooled_terms_standard_error_counts_the_bias_that_the_instruments_leave():
+    data = markets(6000, 20, 2).assign(x=lambda d: d["x"] + d["w"])
+    found = fit("y ~ [x ~ z]", data.assign(y=data["w"] + data["e"]), pooled="w")
+    estimate, std_error = found.pooled.loc["w"]
+    assert estimate - 1 > 2 / np.sqrt(len(data))  # which is about its sampling error
+    assert estimate - 1 == pytest.approx(std_error, rel=0.5)
+    assert "pooled_bias" in found.diagnostics["checks"]
 
 
 @pytest.mark.parametrize(
