@@ -167,11 +167,12 @@ def _shape_tables(posteriors: list[UnitPosteriors]) -> dict[str, pd.DataFrame]:
 
 def _checks(correction: Correction, job: Job, shrunk: list[_Term]) -> list[Check]:
     converged = [term.converged for term in shrunk]
+    typical = np.array([[np.median(term.posteriors.sds)] for term in shrunk])
     removed, remedy = correction.noise_removed(job), job.scheme.remedy(block="auto")
     return [
         replication.check(job, removed, corrected=True, remedy=remedy),
         *first_step.checks(job),
-        *first_step.curved_terms(job),
+        *first_step.curved_terms(job, np.ones((1, 1)), {"": typical}),
         *_dependence_left_out(job, shrunk),
         *weighting.too_few(job),
         *each_unit.discoveries_under_shocks(job),

@@ -5,11 +5,10 @@ import numpy as np
 from jaxhq import tuning
 from jaxhq.advice import BIAS, Check, command, either, spell
 from jaxhq.bootstrap.job import Job
-from jaxhq.checks.yardstick import longer_series, named
+from jaxhq.checks.yardstick import StdErrors, in_std_errors, longer_series, named
 from jaxhq.dependence.bias import lagged_controls
 from jaxhq.errors import counted, some
-from jaxhq.first_step.derived import inputs
-from jaxhq.kernels.normal import median_and_sd
+from jaxhq.kernels.normal import median_and_sd, tamed
 from jaxhq.statistics.statistic import Curve, Statistic
 
 WEAK = 10  # Staiger and Stock's (1997) rule of thumb for a first-stage F
@@ -110,24 +109,27 @@ def wild_units(job: Job) -> list[Check]:
     return [Check("wild_units", True, message)]
 
 
-def curved_terms(job: Job) -> list[Check]:
-    """For deconvolution, which takes a unit's noise not to follow its error.
+def curved_terms(job: Job, shift: np.ndarray, std_errors: StdErrors) -> list[Check]:
+    """For deconvolution, which takes a unit's standard error not to follow its error.
 
-    The standard error of a curved function of one coefficient is little more than a function of
-    its estimate.
+    That of a curved function does, and shifts the estimates by about ½ f″ times the coefficients'
+    variance. The halves measure that: it is how far their values lie from the first-order ones.
+    `shift` (M, Q) is how far the results move when every unit's estimate rises by one.
     """
-    fits, split = job.fits, job.dependence.split
+    split = job.dependence.split
     if split.first_order is None:
         return []
-    derived = fits.linear_record.step.derived
-    of_one = [name for name, own in zip(*derived, strict=True) if len(inputs(own)) == 1]
-    curved = ~np.isclose(split.values, split.first_order, 1e-6, 0, equal_nan=True).all((0, 2))
-    if not (flagged := curved & np.isin(fits.terms, of_one)).any():
+    gaps = np.abs(split.values - split.first_order)[1:].mean(0)
+    sizes = [tamed(own[np.isfinite(own)]).mean() if np.isfinite(own).any() else 0 for own in gaps]
+    moved = np.array(sizes)[:, None] * shift
+    ratios = np.max([in_std_errors(moved, errors) for errors in std_errors.values()], axis=0)
+    if not (flagged := ratios > BIAS).any():
         return []
     message = (
-        f"{named(fits.terms, flagged)} is a curved function of one coefficient, so its standard "
-        "error follows its estimate, which misleads deconvolution. If it is monotone, apply it to "
-        "that coefficient's quantiles and their intervals instead."
+        f"The derived term {named(job.fits.terms, flagged)} is curved within a unit's noise, so "
+        "its standard error follows its own error. That can move deconvolution's results by about "
+        f"{ratios.max():.1f} standard errors. For a monotone function of one coefficient, apply "
+        f"it to that coefficient's quantiles instead. Otherwise only {longer_series()} help."
     )
     return [Check("curved_term", True, message)]
 

@@ -89,7 +89,9 @@ class Deconvolution(Correction):
             notes=notes,
             checks=[
                 *shape.not_converged(job, [f.converged for f in findings]),
-                *first_step.curved_terms(job),
+                *first_step.curved_terms(
+                    job, statistic.shift(job.signal), _std_errors(job, answers)
+                ),
             ],
             density=np.stack([term.density for term in terms]),
             answers=answers,
@@ -201,7 +203,10 @@ def unit_noise(job: Job, term: int, *, common: bool, serial: bool) -> UnitNoise:
     if not fits.linear:
         return given_noise(fits.std_errors[term], fits.passes)
     lasting = job.dependence.replication[term].serial if serial else None
-    noise = measured_noise(fits.rows, term, common, lasting)
+    weighted = job.weighting is not None and job.weighting.weighted
+    noise = measured_noise(
+        fits.rows, term, common, lasting, fits.unit_weights if weighted else None
+    )
     if fits.strength is not None:
         lasting_error = noise.log_bias + tuning.VARIANCE_ERROR / fits.strength.freedom
         log_error = np.sqrt(noise.log_error**2 - noise.log_bias**2 + lasting_error**2)

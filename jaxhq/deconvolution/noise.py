@@ -26,7 +26,7 @@ from jaxhq.first_step.rows import UnitRows
 from jaxhq.kernels.arrays import Entries, among, namespace
 from jaxhq.kernels.least_squares import Influence, hc2_scores, one_less_leverage, unit_length
 from jaxhq.kernels.moderation import KNOWN, LEAST_FREEDOM, moderate, t_variance
-from jaxhq.kernels.normal import student_p_values
+from jaxhq.kernels.normal import student_p_values, tamed
 
 STAGE = "noise"
 MOST_DENSE = 2**21  # bins times periods; a larger table is sparse, unless the rows would fill it
@@ -110,7 +110,11 @@ def given_noise(std_errors: np.ndarray, passes: Passes | None = None) -> UnitNoi
 
 
 def measured_noise(
-    rows: UnitRows, term: int, common: bool, serial: SerialNoise | None
+    rows: UnitRows,
+    term: int,
+    common: bool,
+    serial: SerialNoise | None,
+    unit_weights: np.ndarray | None = None,
 ) -> UnitNoise:
     """The noise in one term's estimates, from the units' residuals.
 
@@ -127,6 +131,8 @@ def measured_noise(
         )
     std_errors, freedom, persistence = found.residual, np.full(rows.units, KNOWN), np.ones(())
     if found.residual.any():
+        if unit_weights is not None:
+            found = _without_trend(found, unit_weights)
         std_errors, freedom, persistence = rows.passes.call(
             STAGE, _scale_and_freedom, found, serial
         )
@@ -192,6 +198,21 @@ def _measure(
         autocorrelation=xp.vecdot(scaled[:, 1:], scaled[:, :-1]),
         skewness=xp.einsum("nt,nt,nt->n", scaled, scaled, scaled),
         persistence=bartlett(scaled, window) if window > 1 else xp.ones(1),
+    )
+
+
+def _without_trend(found: Measures, unit_weights: np.ndarray) -> Measures:
+    """With the trend of log s² in the log weight moved into the factor that is not moderated.
+
+    Heavy units are often the precise ones. Shrunk towards all the others, their noise would be
+    overstated, and a weighted variance would lose too much.
+    """
+    noisy, logs = found.residual > 0, tamed(np.log(unit_weights))
+    logs = logs - logs[noisy].mean()
+    slope = logs[noisy] @ tamed(np.log(found.residual[noisy])) / (logs[noisy] @ logs[noisy] or 1)
+    trend = np.exp(slope * logs)
+    return found._replace(
+        residual=found.residual / trend, variance_factor=found.variance_factor * trend
     )
 
 

@@ -211,3 +211,13 @@ def test_a_series_of_rows_is_never_read_as_one_of_units():
     assert found.equals(expected)
     with pytest.raises(hq.InputError, match="one for each row"):
         hq.moments(hq.Panel.from_frame("y ~ 1", data, **options), unit_weights=data["size"])
+
+
+def test_heavy_units_that_are_precise_keep_their_variance():
+    rng = np.random.default_rng(0)
+    size, own = rng.normal(size=(2, 20_000))
+    truth, weights = 0.2 * (size + own), np.exp(0.8 * size)
+    y = truth[:, None] + np.exp(-0.3 * size)[:, None] * rng.normal(size=(20_000, 12))
+    options = {"unit_weights": pd.Series(weights), "correction": "deconvolution", "draws": 0}
+    variance = hq.moments(hq.Panel.from_arrays(y), **options).params.loc["variance"].item()
+    assert variance == pytest.approx(np.cov(truth, aweights=weights), rel=0.05)

@@ -98,10 +98,11 @@ def test_a_variance_that_rests_on_a_few_ratios_is_warned_of():
 
 
 @pytest.mark.parametrize(
-    ("text", "warns"), [("exp(x)", True), ("100 * x", False), ("x * lag(y)", False)]
+    ("text", "warns"),
+    [("exp(2 * x)", True), ("x / (1 - lag(y))", True), ("100 * x", False), ("exp(x / 50)", False)],
 )
-def test_deconvolution_warns_of_a_curved_function_of_one_coefficient(text, warns):
-    found = fit(derived={"new": text}, correction="deconvolution", terms="new")
+def test_deconvolution_warns_of_a_function_that_is_curved_within_the_noise(text, warns):
+    found = fit(data=dynamic(200), derived={"new": text}, correction="deconvolution", terms="new")
     assert ("curved_term" in found.diagnostics["checks"]) == warns
 
 
