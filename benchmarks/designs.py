@@ -219,7 +219,7 @@ def speed(arguments: argparse.Namespace) -> None:
         on_jax = hq.Compute(backend="jax", progress=False)
         timed |= {f"{name}, on JAX": partial(job, compute=on_jax) for name, job in timed.items()}
         side_by_side(timed, 1)
-    seconds = side_by_side(timed, 1 if arguments.quick else 3)
+    seconds = side_by_side(timed, 1 if arguments.quick else 5)
     rows = [
         {"job": name, "seconds": s, "ratio": s / seconds["plain" + ", on JAX" * ("JAX" in name)]}
         for name, s in seconds.items()

@@ -302,13 +302,14 @@ def categories(values: pd.Series, name: str, rows: Selection = slice(None)) -> p
 
 
 def read_column(values: pd.Series, name: str, rows: Selection, alone: bool) -> pd.Series:
-    """A copy of these rows as float64, as categories or as dates.
+    """These rows as float64, as categories or as dates. Numbers may be a read-only view.
 
     Whole numbers stored as a categorical stay categories where they stand `alone` as a regressor.
     """
     if values.dtype.kind in "biuf":
         floats = values.to_numpy(np.float64, na_value=np.nan)[rows]
-        return pd.Series(floats, copy=isinstance(rows, slice))
+        floats.flags.writeable = False
+        return pd.Series(floats, copy=False)
     if values.dtype.kind in "mMc" or isinstance(values.dtype, pd.PeriodDtype):
         return values.iloc[rows].reset_index(drop=True)
     coded = encode(values, name).take(rows)

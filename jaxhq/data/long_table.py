@@ -306,7 +306,7 @@ class LongTable:
         column = read_column(self.table.column(name), name, complete, False)
         if column.dtype != np.float64:
             raise InputError(f"The weights {name!r} must be numbers. Name another column.")
-        weights = column.to_numpy()
+        weights = column.to_numpy(copy=True)
         faults = {"missing": np.isnan(weights), "negative": weights < 0}
         for fault, rows in (faults | {"infinite": np.isinf(weights)}).items():
             if rows.any():

@@ -7,6 +7,8 @@ import itertools
 import math
 import re
 from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -24,6 +26,9 @@ from jaxhq.data.evaluator import UNDEFINED, Contrasted, Evaluator, Value, worst
 from jaxhq.data.formula import Formula, Terms
 from jaxhq.errors import InputError, counted, some, warn
 from jaxhq.limits import MAX_POOLED, MAX_TERMS, require_memory
+
+_BLOCK = 8192  # rows, which stay in cache while their columns are written
+_TWO_THREADS = 2**23  # values
 
 # By factor, with the outcome under None.
 _Values: TypeAlias = dict[str | None, Value]
@@ -75,7 +80,7 @@ def model_matrix(
             'For a yes-or-no outcome, write I(y == "yes").'
         )
     keep: Selection = slice(None) if lacking is None else np.flatnonzero(lacking == 0)
-    y = np.empty(0) if outcome is None else _numbers(values[None].values, keep, names[None])
+    y = np.empty(0) if outcome is None else _numbers(values[None].values, keep, names[None]).copy()
     kept = {factor: _kept(values[factor].values, keep, names[factor]) for factor in formula.factors}
     rows = size if isinstance(keep, slice) else len(keep)
     matrix = _ModelMatrix(keep, y, *_columns(formula, formula.terms, kept, rows, MAX_TERMS))
@@ -277,10 +282,19 @@ def _products(
     formula: Formula, terms: Terms, columns: dict[str, np.ndarray], rows: int
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     x = np.empty((rows, len(terms)))
-    for start in range(0, rows, 8192):  # a block stays in cache while its columns are written
-        block = slice(start, start + 8192)
-        for j, term in enumerate(terms):
-            x[block, j] = math.prod(columns[factor][block] for factor in term)
+
+    @np.errstate(all="ignore")
+    def fill(starts: Sequence[int]) -> None:
+        for block in (slice(start, start + _BLOCK) for start in starts):
+            for j, term in enumerate(terms):
+                x[block, j] = math.prod(columns[factor][block] for factor in term)
+
+    starts = range(0, rows, _BLOCK)
+    if x.size < _TWO_THREADS:
+        fill(starts)
+    else:  # most of the time goes to touching new memory, which two threads can do at once
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(fill, (starts[: len(starts) // 2], starts[len(starts) // 2 :])))
     return x, tuple(formula.spell(":".join(term)) or "Intercept" for term in terms)
 
 

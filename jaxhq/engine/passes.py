@@ -243,11 +243,13 @@ class Passes:
             return formula(select(parts[tile[0]], tile[1]), *shared)
 
         totals = tuple(map(np.zeros, shapes))
-        units, wave = sum(map(count_units, parts)), 2 * threads.cores()
+        units, cores = sum(map(count_units, parts)), threads.cores()
+        # A wave's sums are all held at once, so small ones come in longer waves.
+        wave = cores * (2 if sum(map(math.prod, shapes)) > HOST_CELLS // 16 else 8)
         with self.bar(stage, units) as show:
             # Tiles are added in their order, so the number of threads changes no sum.
             for start in range(0, len(tiles), wave):
-                for found in _on_threads(work, tiles[start : start + wave]):
+                for found in _on_threads(work, tiles[start : start + wave], cores=cores):
                     totals = tuple(map(add, totals, found))
                 show(units * (start + wave) / len(tiles))
         return totals
@@ -353,9 +355,12 @@ def _room_for(units: int, tile: np.ndarray) -> np.ndarray:
 
 
 def _on_threads(
-    work: Callable[[Any], Value], tiles: Sequence[Any], tick: Callable[[float], Any] = bool
+    work: Callable[[Any], Value],
+    tiles: Sequence[Any],
+    tick: Callable[[float], Any] = bool,
+    cores: int | None = None,
 ) -> list[Value]:
-    return [work(tiles[0])] if len(tiles) == 1 else threads.parallel(work, tiles, tick=tick)
+    return [work(tiles[0])] if len(tiles) == 1 else threads.parallel(work, tiles, cores, tick)
 
 
 def _bytes_held(arrays: object) -> int:

@@ -188,7 +188,7 @@ class LinearRecord(Record):
         return [own._replace(pooled=own.pooled and own.pooled._replace(dual=d)) for own, d in pairs]
 
     def _take_off(self, coefficients: np.ndarray, factors: list[Factors]) -> None:
-        self.panel = pooled.without_pooled(self.panel, coefficients)
+        self.panel = pooled.without_pooled(self.panel, coefficients, self._passes)
         self.rows.inverses.clear()
         self.rows.residuals.clear()
         parts = list(zip(self._cut()[1], factors, strict=True))

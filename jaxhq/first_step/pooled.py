@@ -22,6 +22,7 @@ import numpy as np
 from jaxhq.advice import argument
 from jaxhq.data.contents import PanelData
 from jaxhq.engine import threads
+from jaxhq.engine.passes import Passes
 from jaxhq.errors import InputError, some
 from jaxhq.first_step.rows import UnitRows
 from jaxhq.kernels.arrays import Entries, namespace
@@ -140,13 +141,14 @@ def remainder(rows: UnitRows, solved: Solved) -> np.ndarray:
     return solved.inverse @ rows.total(STAGE, _side, shapes=shapes, shape=solved.shape)[0]
 
 
-def without_pooled(panel: PanelData, coefficients: np.ndarray) -> PanelData:
+def without_pooled(panel: PanelData, coefficients: np.ndarray, passes: Passes) -> PanelData:
     """With Z times the `coefficients` (J,) taken off its weighted outcome."""
-    shape, buckets = shape_of(panel), []
-    for own in panel.buckets:
-        rows = PooledRows(own.weights, own.controls, own.levels)
-        columns = Columns.of(shape, rows, own.observed, own.periods)
-        buckets.append(own._replace(y=own.y - columns.times(coefficients)))
+    parts = [
+        (own.y, own.lengths, own.periods, PooledRows(own.weights, own.controls, own.levels))
+        for own in panel.buckets
+    ]
+    left = passes.on_cpu.each(STAGE, _less_pooled, parts, coefficients, shape=shape_of(panel))
+    buckets = [own._replace(y=y) for own, y in zip(panel.buckets, left, strict=True)]
     return replace(panel, buckets=tuple(buckets), as_given=panel.as_given or panel)
 
 
@@ -178,6 +180,12 @@ def response(rows: Influence, coefficients: np.ndarray, *, shape: Shape) -> np.n
     """(n, M) how far the estimates rise if Z times the `coefficients` is added to the outcome."""
     added = columns_of(rows, shape).times(coefficients)
     return namespace(added).einsum("...mt,...t->...m", rows.weights, added)
+
+
+def _less_pooled(part: tuple[Any, ...], coefficients: np.ndarray, *, shape: Shape) -> np.ndarray:
+    y, lengths, periods, rows = part
+    observed = np.arange(y.shape[1]) < lengths[:, None]
+    return y - Columns.of(shape, rows, observed, periods).times(coefficients)
 
 
 def _loadings(rows: Influence, *, shape: Shape) -> tuple[np.ndarray, np.ndarray]:

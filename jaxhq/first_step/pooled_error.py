@@ -252,6 +252,11 @@ def _thinness(
 
 def _summed(rows: UnitRows, shape: Shape, bins: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(G, J) the g of the one term in `rows`, times `weights` (N,) and summed within `bins`."""
+    # The controls' loadings serve in their place, which lets the tiles be larger.
+    layouts = [
+        o._replace(pooled=o.pooled and o.pooled._replace(controls=None)) for o in rows.layouts
+    ]
+    rows = replace(rows, layouts=layouts)
     each, shapes = [shape.size * bins, weights], [(int(bins.max()) + 1, shape.size)]
     return rows.total(STAGE, _by_bin, each, shapes=shapes, shape=shape)[0]
 

@@ -71,7 +71,7 @@ class Columns(NamedTuple):
         cells = [xp.zeros((units, width, 0), int)]
         if shape.periods:
             places = np.arange(width) if periods is None else periods
-            cells.append(xp.broadcast_to(places, observed.shape)[..., None])
+            cells.append(xp.broadcast_to(places.astype(int), observed.shape)[..., None])
         if rows.levels is not None:
             cells.append(rows.levels + np.cumsum([shape.periods, *shape.levels[:-1]]))
         controls = xp.zeros((units, width, 0)) if rows.controls is None else rows.controls
@@ -79,14 +79,15 @@ class Columns(NamedTuple):
             controls = controls * roots[..., None]
         in_order = periods is None and bool(shape.periods) and not shape.levels
         known = cast(np.ndarray, rows.loadings), cast(np.ndarray, rows.squares)
-        return cls(shape, roots, xp.concatenate(cells, axis=2), controls, in_order, *known)
+        joined = cells[1] if len(cells) == 2 else xp.concatenate(cells, axis=2)
+        return cls(shape, roots, joined, controls, in_order, *known)
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """(n, T) Z times the `coefficients` (J,)."""
-        of_controls = self.controls @ coefficients[self.shape.dummies :]
-        if not self.shape.dummies:
-            return of_controls
-        return self.roots * coefficients[self.cells].sum(2) + of_controls
+        parts = [self.roots * coefficients[self.cells[..., f]] for f in range(self.cells.shape[2])]
+        if self.shape.controls:
+            parts.append(self.controls @ coefficients[self.shape.dummies :])
+        return sum(parts[1:], parts[0])
 
     def entries(self, vectors: np.ndarray) -> np.ndarray:
         """(n, k, L) the entries of Z′v at `places`, for `vectors` (n, k, T). Some places repeat."""
@@ -101,6 +102,8 @@ class Columns(NamedTuple):
 
     def joined(self, by_row: np.ndarray, by_control: np.ndarray) -> np.ndarray:
         """Entries (n, k, L) from what each row adds to its dummies (n, k, T), and (n, k, D)."""
+        if self.cells.shape[2] == 1 and not self.shape.controls:
+            return by_row
         parts = [*[by_row] * self.cells.shape[2], by_control]
         return namespace(by_row).concatenate(parts, axis=2)
 
@@ -117,6 +120,8 @@ class Columns(NamedTuple):
 
     def total(self, entries: np.ndarray) -> np.ndarray:
         """(J,) the sum over units of their `entries` (n, L)."""
+        if self.in_order or not self.shape.dummies:
+            return entries.sum(0)
         return add(namespace(entries).zeros(self.shape.size), Entries(self.places, entries))
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray | Entries:
@@ -145,8 +150,10 @@ class Columns(NamedTuple):
 
     def dummy_products(self) -> Entries:
         """(J, J) the dummies' own block of Z′Z."""
-        cells = self.shape.size * self.cells[..., None] + self.cells[:, :, None]
-        weights = self.roots[..., None, None] ** 2
+        cells, weights = self.cells, self.roots[..., None, None] ** 2
+        if self.in_order:
+            cells, weights = cells[:1], weights.sum(0, keepdims=True)
+        cells = self.shape.size * cells[..., None] + cells[:, :, None]
         return Entries(cells, namespace(cells).broadcast_to(weights, cells.shape))
 
     def dummies_times(self, columns: np.ndarray) -> np.ndarray:
