@@ -80,7 +80,7 @@ JOBS["fixed_effects_units"] = calls(*arrays(40, 64, 0))["fixed_effects_units"]  
 
 
 def automatic_calls():
-    """Calls that draw, under choices that a later release may make otherwise."""
+    """Calls that draw, under choices or rules that a later release may make otherwise."""
     shocks, trend = np.random.RandomState(0).normal(size=(3, 200, 8)), np.arange(8) - 3.5
     # Errors that last, in too short a panel for a test by period to see them.
     y = (
@@ -92,8 +92,13 @@ def automatic_calls():
     lasting = hq.Panel.from_arrays(y, np.stack(np.broadcast_arrays(1.0, trend + 0 * y), axis=-1))
     y = shocks[0]
     lagged = hq.Panel.from_arrays(y[:, 1:], np.stack([1 + 0 * y[:, 1:], y[:, :-1]], axis=-1))
+    unit, year = np.indices(y.shape).reshape(2, -1)
+    rows = pd.DataFrame({"unit": unit, "year": year, "y": y.ravel()})
+    rows["treated"] = 1.0 * (year > 1 + unit % 9)  # never, for a third of the units
+    staggered = hq.Panel.from_frame("y ~ treated | year", rows, unit="unit", time="year")
     call = partial(hq.quantiles, tau=[0.3, 0.62], resampling="auto")
     return {
+        "untreated": partial(hq.quantiles, staggered, tau=[0.3, 0.62]),
         "auto_scheme": partial(call, lasting),
         "auto_plain": partial(call, lasting, correction="auto"),
         "auto_jackknife": partial(call, lagged, correction="auto"),

@@ -105,10 +105,7 @@ def prepare(call: Call) -> tuple[Correction, list[Job]]:
         designs = correction.designs(request)
         if correction.needs_halves:  # which can cost some units their place
             jobs = grouping.each(make_job, engines, *reader.fit(halves=True))
-    # A checkpoint that has made its choices, and not this one, is from a release that did not sort.
-    sorts = "correction" in chosen and engine.keep(
-        "sorts", int(engine.began_with("choice") is None)
-    )
+    sorts = "correction" in chosen and engine.follows("falling curves are sorted")
     if chosen:  # a checkpoint keeps this, since another machine or release may choose otherwise
         engine.confirm("choice", np.array([scheme.common, correction.needs_halves], int))
 
@@ -120,9 +117,7 @@ def prepare(call: Call) -> tuple[Correction, list[Job]]:
         jobs = [job.select_terms(terms) for job in jobs]
     grouped = len(jobs) > 1
     return correction, [
-        replace(
-            job, designs=designs, grouped=grouped, chosen=chosen, sorts=bool(sorts), reasons=reasons
-        )
+        replace(job, designs=designs, grouped=grouped, chosen=chosen, sorts=sorts, reasons=reasons)
         for job in jobs
     ]
 

@@ -135,6 +135,10 @@ class Engine:
                 size = int(devices.from_each_process([size]).min())
         return self.checkpoint.keep(self._own(name), size) if self.checkpoint else size
 
+    def follows(self, rule: str) -> bool:
+        """False only where the run that is resumed began in a release that lacked this `rule`."""
+        return bool(self.keep(rule, int(not self._began)))
+
     def began_with(self, name: str) -> np.ndarray | None:
         """What was confirmed under this `name` by the run that is resumed, if there is one."""
         return self._began.get(name)

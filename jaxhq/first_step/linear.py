@@ -41,6 +41,10 @@ from jaxhq.kernels.units import Basis, UnitBucket, Units
 from jaxhq.limits import require_memory
 
 STAGE = "first step"
+AS_BEGUN = (
+    "The run in the checkpoint began in a release whose time effects rest only on the units that "
+    "can be fitted, and it ends so. A new run would use every row."
+)
 
 
 @dataclass(frozen=True)
@@ -110,7 +114,10 @@ class LinearRecord(Record):
         enough = panel.lengths >= max(self.least_rows, panel.min_periods)
         self.kept = enough if panel.barred is None else enough & ~panel.barred  # until `keep`
         # A unit that cannot be fitted still informs the pooled terms.
-        self._factored = panel.lengths >= panel.min_periods if panel.has_pooled else self.kept
+        self._every_row = panel.has_pooled and engine.follows("every row informs the pooled terms")
+        self._factored = panel.lengths >= panel.min_periods if self._every_row else self.kept
+        if panel.has_pooled and not self._every_row and AS_BEGUN not in engine.notes:
+            engine.notes.append(AS_BEGUN)
         self.units, self.estimates = [], []
         if self.kept.any():
             self._read()
@@ -141,6 +148,7 @@ class LinearRecord(Record):
         informing = self._factored & ~np.isin(
             faults, [*map(self._fault, (OVERFLOWS, UNINSTRUMENTED))]
         )
+        informing &= identified | self._every_row
         self.rows = replace(self.rows, layouts=self._with_pooled_rows(factors))
         self.rows = pooled.with_loadings(self.rows, pooled.shape_of(panel))
         solved = pooled.solve(self.rows.keep(informing), panel)
@@ -174,7 +182,7 @@ class LinearRecord(Record):
         self.rows = self.rows.without_pooled()
         for units, own in zip(self.units, self.estimates, strict=True):
             own.fault[absorbed[units]] = self._fault(ABSORBED)
-        if (noise := pooled_error.noise_factors(fitted, solved)) is not None:
+        if self._every_row and (noise := pooled_error.noise_factors(fitted, solved)) is not None:
             self._widen(sound, noise)
 
     def _with_pooled_rows(self, factors: list[Factors]) -> list[Layout]:

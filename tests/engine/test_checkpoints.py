@@ -34,6 +34,7 @@ def path(tmp_path):
 
 @pytest.mark.parametrize("stored", sorted(FOLDER.glob("*.checkpoint")), ids=lambda p: p.name)
 @pytest.mark.slow_on_jax
+@pytest.mark.filterwarnings("ignore:Left out 66 of 200")  # the units that are never treated
 def test_a_stored_checkpoint_resumes_to_the_stored_result(stored, backend, tmp_path):
     """So one seed also gives the same draws under every version of JAX that runs this."""
     name = stored.name.split(".")[0]

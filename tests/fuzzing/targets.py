@@ -28,6 +28,7 @@ LONG = "id,t,y,x\n" + "".join(
     f"u{i // 6},{2001 + i % 6},{i * 7 % 11}.5,{i % 5}\n" for i in range(18)
 )
 WIDE = "Returns\n\n,A,B\n" + "".join(f"2001{m:02},{m % 3}.25,-{m % 4}\n" for m in range(1, 9))
+DESIGNS = ["y ~ 1 + [x ~ z] | t", "y ~ 1 | h^t | x ~ z", "y ~ x | t + h^t"]
 FILES = [LONG, LONG.replace(",", ";").replace(".", ","), LONG.replace(",", "  "), WIDE, WIDE * 2]
 PIECES = [*',;\t |"\n\r#%.-+:/()eE\0\x1a', '""', "\n\n", "NA", "1e999", "9" * 25, "sep=;\n", "2 e"]
 PIECES += [
@@ -135,6 +136,19 @@ def formulas(rng, folder):
         hq.Panel.from_frame(formula, pd.read_csv(io.StringIO(LONG)), unit="id", time="t")
 
 
+def designs(rng, folder):
+    """One of the formula, the pooled terms and a derived term is damaged."""
+    texts = [rng.choice(DESIGNS), "b + C(g)", "x / (1 - `Intercept`) + exp(-x)"]
+    which = rng.randrange(3)
+    texts[which] = mutated(rng, texts[which], [*WORDS, *"[]^", "| t", "z", "g", "abs(", "1e99"])
+    if texts[which].count("**") < 2:
+        columns = np.random.default_rng(0).normal(size=(60, 4))
+        data = pd.DataFrame(columns, columns=list("yxzb")).assign(id=np.arange(60) // 10)
+        data = data.assign(t=data.index % 10, g=data.index % 3, h=data["id"] % 2)
+        options = {"pooled": texts[1], "derived": {"new": texts[2]}, "draws": 0}
+        hq.moments(texts[0], data, unit="id", time="t", **options)
+
+
 def small_fit(estimator=hq.quantiles, **options):
     panel = hq.Panel.from_arrays(np.random.default_rng(0).normal(size=(12, 10)))
     return estimator(panel, draws=40, **options)
@@ -195,7 +209,9 @@ def checkpoints(rng, folder):
     assert small_fit(compute=hq.Compute(checkpoint=folder / "a")).tidy().equals(small_fit().tidy())
 
 
-TARGETS = {f.__name__: f for f in (delimited, layout, periods, formulas, results, checkpoints)}
+TARGETS = {
+    f.__name__: f for f in (delimited, layout, periods, formulas, designs, results, checkpoints)
+}
 
 
 def attempt(name, seed, folder):

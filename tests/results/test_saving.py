@@ -27,7 +27,7 @@ def test_a_stored_result_opens_whole(path, tmp_path):
     fit = hq.load(path)
     table = pd.read_csv(path.with_suffix(".csv"))
     assert_frame_equal(fit.tidy(), table, check_dtype=False, rtol=1e-12)
-    assert len(fit.unit_estimates) == fit.diagnostics["units"] in (40, 150, 200)
+    assert len(fit.unit_estimates) == fit.diagnostics["units"] in (40, 134, 150, 200)
     if "rank" in path.name:
         assert len(fit.confidence_sets()) == 120
     if "fixed_effects" in path.name:

@@ -100,6 +100,13 @@ def test_the_automatic_calls_passes_suit_both_cards_within_a_budget(capfd):
         assert peak_bytes(compiled) <= budget / 2
 
 
+def test_the_passes_of_pooled_terms_and_instruments_compile(capfd):
+    programs = passes_of(lambda: jobs.JOBS["applied"](correction="deconvolution", terms="twice"))
+    assert len(programs) > 10
+    for program in programs:
+        assert faults(compile_pass(*program, "T4"), capfd.readouterr().err, False) <= {"sort"}
+
+
 @pytest.mark.parametrize(("card", "shape"), [("A100", 0), ("T4", 2)])
 def test_a_fit_moves_at_most_half_the_bytes_of_the_first_release(card, shape):
     """The closest case with a matrix product, and the closest with its sums written out."""
