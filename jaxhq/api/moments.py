@@ -15,7 +15,7 @@ from jaxhq.api.preparation import Call, prepare
 from jaxhq.api.report import Curves, by_design
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import ResamplingLike
-from jaxhq.corrections import correlation, deconvolution
+from jaxhq.corrections import correlation, correlation_intervals, deconvolution
 from jaxhq.corrections.auto import NEGLIGIBLE
 from jaxhq.corrections.correction import Correction
 from jaxhq.data.columns import Columns, TableLike
@@ -130,9 +130,9 @@ def moments(
             f"model or to {argument('terms')}, or take it out of {argument('moments')}."
         )
     chosen, jobs, fitted = _fit_correlations(call, chosen, jobs)
-    errors = correlation.errors(chosen, jobs, fitted, of_periods=call.grouping.of_periods)
+    errors = correlation_intervals.errors(chosen, jobs, fitted, of_periods=call.grouping.of_periods)
     checks = {
-        id(job): correlation.checks(job, chosen, pairs, own)
+        id(job): correlation_intervals.checks(job, chosen, pairs, own)
         for job, pairs, own in zip(jobs, fitted, errors, strict=True)
     }
     fit = by_design(
@@ -171,7 +171,9 @@ def _fit_correlations(
     )
 
 
-def _as_pairs(job: Job, pairs: Sequence[correlation.PairFit], errors: correlation.Errors) -> Pairs:
+def _as_pairs(
+    job: Job, pairs: Sequence[correlation.PairFit], errors: correlation_intervals.Errors
+) -> Pairs:
     terms = job.fits.terms
     return Pairs(
         terms=[(terms[pair.places[0]], terms[pair.places[1]]) for pair in pairs],

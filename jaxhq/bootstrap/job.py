@@ -8,12 +8,10 @@ import numpy as np
 from jax.tree_util import register_dataclass
 
 from jaxhq import tuning
-from jaxhq.advice import argument
 from jaxhq.bootstrap.resampling import Scheme, shown_scheme
 from jaxhq.dependence.measure import Dependence
 from jaxhq.engine.run import Engine
 from jaxhq.engine.task import Batch, BatchStep, Output, Refitting, Task
-from jaxhq.errors import InputError
 from jaxhq.first_step.fits import Tables, UnitFits
 from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.kernels.units import UnitBucket
@@ -73,20 +71,19 @@ class Job:
     @cached_property
     def weighting(self) -> Weighting | None:
         """The units' weights and clusters, if they have either."""
-        found = Weighting.of(self.fits.unit_weights, self.fits.clusters)
-        if found is not None and len(found.codes) < 2:
-            raise InputError(
-                "All the units lie in one cluster, and errors can be measured only across two or "
-                f"more. Give smaller ones as {argument('cluster', '`{}`')}, or leave it out."
-            )
-        return found
+        return Weighting.of(self.fits.unit_weights, self.fits.clusters)
+
+    @property
+    def weighted(self) -> bool:
+        """Whether some units count for more than others."""
+        return self.weighting is not None and self.weighting.weighted
 
     @property
     def effective_units(self) -> float:
         """N, or with weights Kish's count."""
-        weighting = self.weighting
-        weighted = weighting is not None and weighting.weighted
-        return weighting.effective_units if weighting and weighted else len(self.fits.units)
+        if self.weighting is None or not self.weighted:
+            return len(self.fits.units)
+        return self.weighting.effective_units
 
 
 def assemble(

@@ -30,7 +30,7 @@ def checks(job: Job, statistic: Statistic | None = None) -> list[Check]:
 def weak_instruments(job: Job) -> list[Check]:
     if (strength := job.fits.strength) is None:
         return []
-    terms = job.fits.record.panel.own_terms[-strength.f.shape[1] :]
+    terms = job.fits.record.panel.endogenous_terms
     weak = np.mean(~(strength.conditional >= WEAK), axis=0)
     given = ", given the other endogenous terms" if len(terms) > 1 else ""
     if not (flagged := weak > MOST_WEAK).any():
@@ -56,7 +56,7 @@ def weak_beside_pooled(job: Job) -> list[Check]:
     if strength is None or fits.pooled is None:
         return []
     panel, statistics = fits.record.panel, {}
-    for name, f in zip(panel.own_terms[-panel.endogenous :], strength.conditional.T, strict=True):
+    for name, f in zip(panel.endogenous_terms, strength.conditional.T, strict=True):
         if name in fits.terms and np.isfinite(np.median(f)):
             term = fits.terms.index(name)
             variances = fits.std_errors[term] ** 2

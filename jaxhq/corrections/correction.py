@@ -101,7 +101,7 @@ class Correction(ABC):
         """Add the error in any pooled terms, as it moves the plain statistic."""
         if (effects := job.fits.pooled) is None:
             return corrected
-        if job.weighting is not None and job.weighting.weighted:
+        if job.weighted:
             moves = weighted_moves(job, statistic, corrected.estimate.shape[1])
         else:
             moves = np.stack(

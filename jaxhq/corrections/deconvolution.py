@@ -71,7 +71,7 @@ class Deconvolution(Correction):
         answers = [term.answer for term in terms]
         estimate = np.stack([answer.estimate for answer in answers])
         unresolved = [np.any([a.unresolved[d] for d in job.designs], axis=0) for a in answers]
-        findings = [term.findings for term in terms]
+        findings, std_errors = [term.findings for term in terms], _std_errors(job, answers)
         notes = [
             "Corrected by deconvolution, which takes the distribution of the true coefficients as "
             "smooth. These intervals rest on simulation.",
@@ -83,15 +83,13 @@ class Deconvolution(Correction):
             estimate=estimate,
             bias=None,
             replicates=_replicates(job, answers) if job.draws else {},
-            std_errors=_std_errors(job, answers),
+            std_errors=std_errors,
             freedom={d: np.stack([a.freedom[d] for a in answers]) for d in job.designs},
             interval="normal",
             notes=notes,
             checks=[
                 *shape.not_converged(job, [f.converged for f in findings]),
-                *first_step.curved_terms(
-                    job, statistic.shift(job.signal), _std_errors(job, answers)
-                ),
+                *first_step.curved_terms(job, statistic.shift(job.signal), std_errors),
             ],
             density=np.stack([term.density for term in terms]),
             answers=answers,
@@ -203,9 +201,8 @@ def unit_noise(job: Job, term: int, *, common: bool, serial: bool) -> UnitNoise:
     if not fits.linear:
         return given_noise(fits.std_errors[term], fits.passes)
     lasting = job.dependence.replication[term].serial if serial else None
-    weighted = job.weighting is not None and job.weighting.weighted
     noise = measured_noise(
-        fits.rows, term, common, lasting, fits.unit_weights if weighted else None
+        fits.rows, term, common, lasting, fits.unit_weights if job.weighted else None
     )
     if fits.strength is not None:
         lasting_error = noise.log_bias + tuning.VARIANCE_ERROR / fits.strength.freedom

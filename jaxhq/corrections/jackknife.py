@@ -53,7 +53,7 @@ class Jackknife(Correction):
         return request.designs
 
     def correct(self, job: Job, statistic: Statistic) -> Corrected:
-        combine = partial(_combine, job.fits)
+        combine = partial(jackknifed, job.fits)
         estimate = combine(evaluate(job, statistic))
         replicates, std_errors, freedom = WeightedErrors({}, {}, {})
         if job.weighting is not None:
@@ -84,7 +84,7 @@ class Jackknife(Correction):
         return np.array([found.jackknifed for found in job.dependence.replication])
 
 
-def _combine(fits: UnitFits, rows: np.ndarray) -> np.ndarray:
+def jackknifed(fits: UnitFits, rows: np.ndarray) -> np.ndarray:
     """(..., M, Q) from `rows` (..., 3 M, Q), which hold the whole and then the two halves."""
     assert fits.halves is not None
     whole, first, second = np.split(rows, 3, axis=-2)
@@ -108,11 +108,11 @@ def _bias(job: Job, statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
             halves = [forecast.distribution(factors, 1 + slope) for factors in ratios]
             cdfs = [forecast.distribution(0, 1 - slope), forecast.distribution(1), *halves]
             true, *noisy = (statistic.of_known(cdf, term) for cdf in cdfs)
-            error, uncorrected = _combine(job.fits, np.stack(noisy))[0] - true, noisy[0] - true
+            error, uncorrected = jackknifed(job.fits, np.stack(noisy))[0] - true, noisy[0] - true
         else:  # noise leaves the mean alone, and adds its own mean to the variance
             added = np.stack([variances, *(ratios * variances)]) * forecast.unit_weights
             added = added.mean(1, keepdims=True)
-            error, uncorrected = np.append(0, _combine(job.fits, added)), np.append(0, added[0])
+            error, uncorrected = np.append(0, jackknifed(job.fits, added)), np.append(0, added[0])
         # Under correlation over time, the halves' gap leaves the whole's own noise in doubt.
         left.append(np.hypot(error, forecast.serial_error * uncorrected))
     # Of a unit's own bias, a / T + b / T², the jackknife leaves -2 b / T². Say that b is a.

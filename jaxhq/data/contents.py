@@ -219,6 +219,10 @@ class PanelData:
         return self.terms[: len(self.terms) - self.instruments]
 
     @property
+    def endogenous_terms(self) -> tuple[str, ...]:
+        return self.own_terms[len(self.own_terms) - self.endogenous :]
+
+    @property
     def has_pooled(self) -> bool:
         """Whether the units share any coefficient, a time effect included."""
         return self.time_effects or any(self.pooled)

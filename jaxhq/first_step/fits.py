@@ -177,9 +177,7 @@ class UnitFits:
         terms = pd.Index(self.terms, name="term")
         further = {} if self.pooled is None else dict(self.pooled.tables)
         if self.strength is not None:
-            endogenous = pd.Index(
-                self.record.panel.own_terms[-self.strength.f.shape[1] :], name="term"
-            )
+            endogenous = pd.Index(self.record.panel.endogenous_terms, name="term")
             further["first_stage"] = pd.DataFrame(
                 self.strength.f, self.units, endogenous, copy=True
             )

@@ -70,9 +70,9 @@ class TwoStage(LeastSquares):
         return len(panel.terms) - self.endogenous + 1
 
     def collinear(self, panel: PanelData) -> list[str]:
-        exogenous, names = super().collinear(panel)[: -self.endogenous], panel.own_terms
+        exogenous = super().collinear(panel)[: -self.endogenous]
         cause = "{!r} is constant, or its instruments are, or they do not predict it at all"
-        return exogenous + [cause.format(name) for name in names[-self.endogenous :]]
+        return exogenous + [cause.format(name) for name in panel.endogenous_terms]
 
     def factor(self, x: np.ndarray) -> Factors:
         """The instruments have failed where X̂ has a lower rank than the regressors."""
