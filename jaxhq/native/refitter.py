@@ -10,6 +10,7 @@ from jaxhq.kernels.units import Basis, UnitBucket
 from jaxhq.native.library import Library, packed, struct_fields
 
 STAGED = 8  # units whose replicates the kernel stores together
+_MOST_SUMMED = 4  # terms, as in the kernel
 
 
 class _UnitGroup(ctypes.Structure):
@@ -55,7 +56,9 @@ class Refitter:
         system = bucket.terms * (bucket.terms + 3) // 2
         rows = 3 * max(bucket.width, self.kernel.calendar) + 8
         a_lane = 8 * (rows + self.kernel.fits * (system + 2 * bucket.terms)) + self.bytes_a_draw
-        return int(8 * system * bucket.width + lanes * a_lane)
+        # With few terms the moments are held a second time, row by row.
+        moments = (system + lanes) * (bucket.width + 1) * (2 if bucket.terms <= _MOST_SUMMED else 1)
+        return int(8 * moments + lanes * a_lane)
 
     @property
     def bytes_a_draw(self) -> int:

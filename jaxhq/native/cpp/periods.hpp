@@ -15,62 +15,71 @@ struct Stream {
   Size block_length;  // in periods
 };
 
-// A row for each lane, as the place where that row's counts start.
-struct alignas(Words) DrawnRows {
-  std::uint64_t start[LANES];
-};
+// A row for each lane, as the place of its count in an array (length, LANES).
+using DrawnRows = HalfWords;
 
 constexpr Size SPARE_POSITIONS = 8;  // `period_indices` may write so many past the last
 
-// The drawn rows of a unit with `length` rows, in a bucket that is `width` rows wide.
-inline void period_indices(const Stream& stream, std::uint32_t unit, Size length, Size width,
-                           DrawnRows* rows) {
-  const Size block = stream.block_length, blocks = (length + block - 1) / block;
-  const bool small = width <= SMALL_BOUND;
-  const Size slots = small ? (blocks + 3) / 4 : blocks;
-  const Words bound = Words{} + length, draws[2] = {stream.draws[0], stream.draws[1]};
-  const std::uint32_t key[3] = {stream.key[0], stream.key[1], stream.key[2]};
-  const std::uint32_t attempt = stream.attempt;
-  auto put = [rows](Size position, int half, Words index) {
-    const Words start = index * LANES;
-    std::memcpy(rows[position].start + half * WIDTH, &start, sizeof start);
-  };
-
-  for (Size slot = 0; slot < slots; slot += 2) {
-    Bits bits[4];  // two slots, each for both halves of the lanes
-    UNROLL for (int i = 0; i < 4; i++) {
-      bits[i] = counter(key, attempt, draws[i % 2], Words{} + (slot + i / 2));
-    }
-    philox(bits, key, unit);
-    UNROLL for (int i = 0; i < 4; i++) {
-      if (small) {
-        Words indices[4];
-        four_indices(bits[i], bound, indices);
-        UNROLL for (int k = 0; k < 4; k++) put(4 * (slot + i / 2) + k, i % 2, indices[k]);
-      } else {
-        put(slot + i / 2, i % 2, one_index(bits[i], bound));
-      }
-    }
+// The rows that the random bits of SLOTS slots give: four each if the bound is `small`, or one.
+template <int SLOTS>
+inline void draw_slots(const Stream& stream, std::uint32_t unit, Size first, Words bound,
+                       bool small, DrawnRows* rows) {
+  DrawnRows lanes{};
+  UNROLL for (int lane = 0; lane < LANES; lane++) lanes[lane] = lane;
+  Bits bits[2 * SLOTS];  // each slot's, for both halves of the lanes
+  UNROLL for (int i = 0; i < 2 * SLOTS; i++) {
+    bits[i] = counter(stream.key, stream.attempt, stream.draws[i % 2], Words{} + (first + i / 2));
   }
-  if (block == 1) return;
-
-  // Those were the blocks' first rows. Going backwards, none is overwritten before it is read.
-  const std::uint64_t end = length * LANES;
-  for (Size b = blocks - 1; b >= 0; b--) {
-    const DrawnRows first = rows[b];
-    for (Size step = 0; step < std::min(block, length - b * block); step++) {
-      for (int lane = 0; lane < LANES; lane++) {
-        const std::uint64_t start = first.start[lane] + step * LANES;
-        rows[b * block + step].start[lane] = start < end ? start : start - end;
+  philox(bits, stream.key, unit);
+  UNROLL for (int slot = 0; slot < SLOTS; slot++) {
+    if (small) {
+      Words low[4], high[4];
+      four_indices(bits[2 * slot], bound, low);
+      four_indices(bits[2 * slot + 1], bound, high);
+      UNROLL for (int k = 0; k < 4; k++) {
+        rows[4 * (first + slot) + k] = high_halves(low[k], high[k]) * LANES + lanes;
       }
+    } else {
+      const Words low = one_index(bits[2 * slot], bound);
+      const Words high = one_index(bits[2 * slot + 1], bound);
+      rows[first + slot] = high_halves(low, high) * LANES + lanes;
     }
   }
 }
 
-// Adds how often each row is among `rows` to `counts` (length, LANES).
-inline void period_counts(const DrawnRows* rows, Size positions, std::int32_t* counts) {
-  for (Size position = 0; position < positions; position++) {
-    UNROLL for (int lane = 0; lane < LANES; lane++) counts[rows[position].start[lane] + lane]++;
+// The drawn rows of a unit with `length` rows, in a bucket that is `width` rows wide.
+inline void period_indices(const Stream& stream, std::uint32_t unit, Size length, Size width,
+                           DrawnRows* rows) {
+  constexpr int TOGETHER = REGISTERS / 8;  // slots, whose bits fill half of the registers
+  const Size block = stream.block_length, blocks = (length + block - 1) / block;
+  const bool small = width <= SMALL_BOUND;
+  const Size slots = small ? (blocks + 3) / 4 : blocks;
+  const Words bound = Words{} + length;
+  Size slot = 0;
+  for (; slot + TOGETHER <= slots; slot += TOGETHER) {
+    draw_slots<TOGETHER>(stream, unit, slot, bound, small, rows);
+  }
+  for (; slot < slots; slot += 2) draw_slots<2>(stream, unit, slot, bound, small, rows);
+  if (block == 1) return;
+
+  // Those were the blocks' first rows. Going backwards, none is overwritten before it is read.
+  const std::uint32_t end = length * LANES;
+  for (Size b = blocks - 1; b >= 0; b--) {
+    DrawnRows row = rows[b];
+    for (Size step = 0; step < std::min(block, length - b * block); step++) {
+      rows[b * block + step] = row;
+      row += LANES;
+      row = row < end ? row : row - end;
+    }
+  }
+}
+
+// How often each row is among the `rows` at so many `positions`: `counts` (length, LANES).
+inline void count_rows(const DrawnRows* rows, Size positions, std::int32_t* counts, Size length) {
+  const std::uint32_t* places = reinterpret_cast<const std::uint32_t*>(rows);
+  std::fill_n(counts, length * LANES, 0);
+  for (Size position = 0; position < positions; position++, places += LANES) {
+    UNROLL for (int lane = 0; lane < LANES; lane++) counts[places[lane]]++;
   }
 }
 

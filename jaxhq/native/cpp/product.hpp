@@ -1,7 +1,7 @@
 // A unit's moments times its counts: the normal equations of LANES draws at once.
 #pragma once
 
-#include "lanes.hpp"
+#include "periods.hpp"
 
 namespace jaxhq {
 
@@ -26,8 +26,8 @@ inline void score_moments(const double* basis, const double* residuals, Size ter
   }
 }
 
-// Moments whose sums fit in the registers together: AVX-512 has 32 of them, and others 16.
-constexpr int PANEL = WIDTH == 8 ? 12 : 6;
+// Moments whose sums fit in the registers together.
+constexpr int PANEL = 3 * REGISTERS / 8;
 
 // `sums` (count,) = `moments` (count, length) times `weights` (length,).
 template <int ROWS = PANEL>

@@ -35,18 +35,17 @@ inline void philox(Bits (&bits)[COUNT], const std::uint32_t* key, std::uint32_t 
   }
 }
 
-// An index below `bound`: floor(bits * bound / 2^64).
+// An index below `bound`, floor(bits * bound / 2^64), in the high 32 bits of each word.
 inline Words one_index(Bits bits, Words bound) {
-  return (low_product(bits.left, bound) + (low_product(bits.right, bound) >> 32)) >> 32;
+  return low_product(bits.left, bound) + (low_product(bits.right, bound) >> 32);
 }
 
-// Indices below a small `bound`: two base-`bound` digits from each half of the bits.
+// Likewise, indices below a small `bound`: two base-`bound` digits from each half of the bits.
 inline void four_indices(Bits bits, Words bound, Words (&indices)[4]) {
-  const Words first = low_product(bits.right, bound), third = low_product(bits.left, bound);
-  indices[0] = first >> 32;
-  indices[1] = low_product(first, bound) >> 32;
-  indices[2] = third >> 32;
-  indices[3] = low_product(third, bound) >> 32;
+  indices[0] = low_product(bits.right, bound);
+  indices[1] = low_product(indices[0], bound);
+  indices[2] = low_product(bits.left, bound);
+  indices[3] = low_product(indices[2], bound);
 }
 
 // 0, 1, 2 and so on.
@@ -60,7 +59,7 @@ inline Words lane_numbers() {
 template <class Take>
 inline void draw_units(const std::uint32_t* key, std::uint32_t draw, std::uint32_t attempt,
                        Size units, Size size, Take take) {
-  constexpr int TOGETHER = 4;
+  constexpr int TOGETHER = REGISTERS / 4;
   const Words bound = Words{} + units, draws = Words{} + draw, lanes = lane_numbers();
   for (Size first = 0; first < size; first += TOGETHER * WIDTH) {
     Bits bits[TOGETHER];
@@ -70,7 +69,7 @@ inline void draw_units(const std::uint32_t* key, std::uint32_t draw, std::uint32
     philox(bits, key, attempt);
     std::uint64_t indices[TOGETHER * WIDTH];
     UNROLL for (int i = 0; i < TOGETHER; i++) {
-      const Words index = one_index(bits[i], bound);
+      const Words index = one_index(bits[i], bound) >> 32;
       std::memcpy(indices + i * WIDTH, &index, sizeof index);
     }
     for (Size i = 0; i < TOGETHER * WIDTH && first + i < size; i++) take(first + i, indices[i]);

@@ -1,8 +1,8 @@
 // The bootstrap's first step for least squares, as in kernels/refit.py: a unit's replicate is its
-// estimate plus R^-1 (Q'WQ)^-1 Q'We. Draws, counts, product and solve run in one pass, in cache.
+// estimate plus R^-1 (Q'WQ)^-1 Q'We. Draws, sums and solve run in one pass, in cache.
 #include <algorithm>
 
-#include "periods.hpp"
+#include "drawn_sums.hpp"
 #include "solve.hpp"
 
 namespace jaxhq {
@@ -36,6 +36,8 @@ struct Refit {
 
 // Units whose replicates are stored together, so that they fill a cache line of `values`.
 constexpr Size STAGED = 8;
+// Up to so many terms, `drawn_sums` is quicker than counts and their `product`.
+constexpr Size MOST_SUMMED = 4;
 
 class Refitter {
  public:
@@ -48,18 +50,21 @@ class Refitter {
         fits(refit.halves ? 3 : 1),
         drawn_width(refit.calendar ? refit.calendar : bucket.width),
         runs((refit.size + LANES - 1) / LANES),
+        summed(!refit.calendar && bucket.terms <= MOST_SUMMED),
         rows(drawn_width + SPARE_POSITIONS),
-        counts(parts * drawn_width * LANES),
+        counts(summed ? 0 : parts * drawn_width * LANES),
         common_counts(refit.calendar ? runs * counts.size() : 0),
-        moments(system_size(bucket.terms) * bucket.width),
-        weights(bucket.width),
-        systems(fits * system_size(bucket.terms)),
+        moments((system_size(bucket.terms) + WIDTH) * bucket.width + WIDTH),
+        table(summed ? vectors_for(system_size(bucket.terms)) * bucket.width + WIDTH : 0),
+        weights(summed ? 0 : bucket.width),
+        systems(fits * system_size(bucket.terms) + WIDTH),
         pooled_grams(refit.pooled ? runs * parts * gram_size(bucket.terms) : 0),
         ratios(bucket.terms),
         fitted(fits * bucket.outputs),
         staged(runs * fitted.size() * STAGED) {
     for (Size run = 0; refit.calendar && run < runs; run++) {
-      count(first_attempt(run), 0, refit.calendar, &common_counts[run * counts.size()]);
+      draw_rows(0, first_attempt(run));
+      count_parts(0, &common_counts[run * counts.size()]);
     }
   }
 
@@ -67,7 +72,7 @@ class Refitter {
     for (Size start = first; start < last; start += STAGED) {
       const Size size = std::min(STAGED, last - start);
       for (Size slot = 0; slot < size; slot++) until_regular(start + slot, slot);
-      store(start, size);
+      store_staged(start, size);
     }
   }
 
@@ -78,11 +83,13 @@ class Refitter {
   const Size fits;         // of each unit in each draw
   const Size drawn_width;  // the periods that are drawn from
   const Size runs;         // of LANES draws
+  const bool summed;       // whether the drawn rows are added up, and not counted
 
   std::vector<DrawnRows> rows;
   std::vector<std::int32_t> counts;         // (parts, drawn_width, LANES)
   std::vector<std::int32_t> common_counts;  // the same for each run, at the first attempt
   std::vector<double> moments;              // (system_size, length) of the unit at hand
+  std::vector<Doubles> table;               // the same, row by row
   std::vector<Lanes> weights;               // (length,)
   std::vector<Lanes> systems;               // (fits, system_size)
   std::vector<Lanes> pooled_grams;          // (runs, parts, gram_size) at the first attempt
@@ -90,6 +97,7 @@ class Refitter {
   std::vector<Lanes> fitted;  // (fits, M) the replicates of one run
   std::vector<Lanes> staged;  // (runs, fits M, STAGED)
   std::vector<Size> pending;  // the unit's draws that have no regular fit yet, as places in B
+  bool intercept = false;     // whether the unit's first moment is the same in every row
   bool any_fitted = false;    // whether what units share has been found
 
   // Refits a unit in all the draws, and draws its singular resamples again.
@@ -102,7 +110,8 @@ class Refitter {
     pending.clear();
     for (Size run = 0; run < runs; run++) {
       const unsigned singular = fit_first_attempt(unit, run);
-      for (Size m = 0; m < outputs(); m++) staged[(run * outputs() + m) * STAGED + slot] = fitted[m];
+      Lanes* const own = &staged[run * outputs() * STAGED + slot];
+      for (Size m = 0; m < outputs(); m++) own[m * STAGED] = fitted[m];
       for (Size lane = 0; singular >> lane && run * LANES + lane < refit.size; lane++) {
         if (singular >> lane & 1) pending.push_back(run * LANES + lane);
       }
@@ -122,8 +131,7 @@ class Refitter {
     Size left = 0;
     for (Size start = 0; start < size; start += LANES) {
       auto draw_of = [&](int lane) { return pending[std::min(start + lane, size - 1)]; };
-      count_unit(stream_of(attempt, draw_of), unit);
-      const unsigned singular = least_squares(unit, counts.data(), nullptr);
+      const unsigned singular = draw_and_fit(unit, stream_of(attempt, draw_of));
       for (int lane = 0; lane < LANES && start + lane < size; lane++) {
         const Size draw = pending[start + lane];
         if (singular >> lane & 1) {
@@ -136,30 +144,56 @@ class Refitter {
     pending.resize(left);
   }
 
+  // Each of these two fills `fitted`, and returns a bit for each singular lane.
   unsigned fit_first_attempt(Size unit, Size run) {
-    if (!refit.calendar) {
-      count_unit(first_attempt(run), unit);
-      return least_squares(unit, counts.data(), nullptr);
-    }
+    if (!refit.calendar) return draw_and_fit(unit, first_attempt(run));
     Lanes* grams = refit.pooled ? &pooled_grams[run * parts * gram_size(bucket.terms)] : nullptr;
-    return least_squares(unit, &common_counts[run * counts.size()], grams);
+    multiply_counts(unit, &common_counts[run * counts.size()], grams);
+    return solve_systems(unit);
   }
 
-  // Fills `fitted`, and returns a bit for each singular lane. Where `grams` are given, the first
-  // unit leaves its Q'WQ there for the others.
-  unsigned least_squares(Size unit, const std::int32_t* drawn, Lanes* grams) {
+  unsigned draw_and_fit(Size unit, const Stream& stream) {
+    draw_rows(unit, stream);
+    if (summed) {
+      add_rows(unit);
+    } else {
+      count_parts(unit, counts.data());
+      multiply_counts(unit, counts.data(), nullptr);
+    }
+    return solve_systems(unit);
+  }
+
+  // The systems of the resample's parts, from the drawn `rows`.
+  void add_rows(Size unit) {
+    const Size size = system_size(bucket.terms);
+    for (Size part = 0; part < parts; part++) {
+      const Size first = start_of(unit, part), positions = start_of(unit, part + 1) - first;
+      Lanes* system = &systems[(fits - parts + part) * size];
+      drawn_sums(table.data(), vectors_for(size - intercept), rows_of(unit), &rows[first],
+                 positions, system + intercept);
+      if (intercept) system[0] = moments[0] * positions + Lanes{};
+    }
+  }
+
+  // The same from the counts `drawn`.
+  // Where `grams` are given, the first unit leaves its Q'WQ there for the others.
+  void multiply_counts(Size unit, const std::int32_t* drawn, Lanes* grams) {
     const Size length = rows_of(unit), gram = gram_size(bucket.terms), size = gram + bucket.terms;
     for (Size part = 0; part < parts; part++) {
       find_weights(unit, drawn + part * drawn_width * LANES);
       Lanes* system = &systems[(fits - parts + part) * size];
-      if (grams && any_fitted) {
+      const Size known = grams && any_fitted ? gram : 0;
+      product(&moments[known * length], size - known, length, weights.data(), system + known);
+      if (known) {
         std::copy_n(grams + part * gram, gram, system);
-        product(&moments[gram * length], bucket.terms, length, weights.data(), system + gram);
-      } else {
-        product(moments.data(), size, length, weights.data(), system);
-        if (grams) std::copy_n(system, gram, grams + part * gram);
+      } else if (grams) {
+        std::copy_n(system, gram, grams + part * gram);
       }
     }
+  }
+
+  unsigned solve_systems(Size unit) {
+    const Size gram = gram_size(bucket.terms), size = gram + bucket.terms;
     for (Size p = 0; refit.halves && p < size; p++) {
       systems[p] = systems[size + p] + systems[2 * size + p];
     }
@@ -189,6 +223,10 @@ class Refitter {
     if (!bucket.shared || !any_fitted) gram_moments(basis, terms, width, length, moments.data());
     double* scores = &moments[gram_size(terms) * length];
     score_moments(basis, bucket.y + unit * width, terms, width, length, scores);
+    if (!summed) return;
+    const double* first = moments.data();
+    intercept = std::all_of(first, first + length, [=](double own) { return own == *first; });
+    tabulate(first + intercept * length, system_size(terms) - intercept, length, table.data());
   }
 
   void find_weights(Size unit, const std::int32_t* drawn) {
@@ -202,21 +240,23 @@ class Refitter {
     }
   }
 
-  void count_unit(const Stream& stream, Size unit) {
-    if (refit.calendar) {
-      count(stream, 0, refit.calendar, counts.data());
-    } else {
-      count(stream, bucket.place[unit], bucket.length[unit], counts.data());
+  void draw_rows(Size unit, const Stream& stream) {
+    const std::uint32_t own = refit.calendar ? 0 : bucket.place[unit];
+    period_indices(stream, own, start_of(unit, parts), drawn_width, rows.data());
+  }
+
+  // Counts the drawn `rows` into `out` (parts, drawn_width, LANES).
+  void count_parts(Size unit, std::int32_t* out) {
+    for (Size part = 0; part < parts; part++, out += drawn_width * LANES) {
+      const Size first = start_of(unit, part);
+      count_rows(&rows[first], start_of(unit, part + 1) - first, out, drawn_width);
     }
   }
 
-  // How often each row is drawn: in the first length / 2 positions and the rest, for halves.
-  void count(const Stream& stream, std::uint32_t unit, Size length, std::int32_t* out) {
-    period_indices(stream, unit, length, drawn_width, rows.data());
-    std::fill_n(out, counts.size(), 0);
-    const Size first = refit.halves ? length / 2 : length;
-    period_counts(rows.data(), first, out);
-    if (refit.halves) period_counts(&rows[first], length - first, out + drawn_width * LANES);
+  // The position in a resample at which a part starts, or the last one ends.
+  Size start_of(Size unit, Size part) const {
+    const Size length = refit.calendar ? refit.calendar : bucket.length[unit];
+    return part == parts ? length : part * (length / 2);
   }
 
   // Lanes past the last draw repeat it.
@@ -239,14 +279,29 @@ class Refitter {
     }
   }
 
-  void store(Size start, Size size) {
+  void store_staged(Size start, Size size) {
     const std::int32_t* place = bucket.place + start;
-    for (Size draw = 0; draw < refit.size; draw++) {
+    bool side_by_side = size == STAGED;
+    for (Size slot = 0; slot < size; slot++) side_by_side &= place[slot] == place[0] + slot;
+    const Size ahead = std::min<Size>(place[0] + 2 * STAGED, refit.units - 1);
+    for (Size first = 0; first < refit.size; first += WIDTH) {
+      const Size draws = std::min<Size>(WIDTH, refit.size - first), step = outputs() * refit.units;
       for (Size m = 0; m < outputs(); m++) {
-        double* row = refit.values + (draw * outputs() + m) * refit.units;
-        const double* own = &replicate(0, m, draw);
-        __builtin_prefetch(row + std::min<Size>(place[0] + 2 * STAGED, refit.units - 1), 1);
-        for (Size slot = 0; slot < size; slot++) row[place[slot]] = own[slot * LANES];
+        double* const row = refit.values + first * step + m * refit.units;
+        const double* own = &replicate(0, m, first);
+        for (Size b = 0; b < draws; b++) __builtin_prefetch(row + b * step + ahead, 1);
+        if (side_by_side && draws == WIDTH) {
+          for (Size slot = 0; slot < STAGED; slot += WIDTH) {
+            Doubles block[WIDTH];
+            UNROLL for (int i = 0; i < WIDTH; i++) block[i] = load(own + (slot + i) * LANES);
+            transpose(block);
+            UNROLL for (int b = 0; b < WIDTH; b++) store(row + b * step + place[slot], block[b]);
+          }
+          continue;
+        }
+        for (Size b = 0; b < draws; b++) {
+          for (Size i = 0; i < size; i++) row[b * step + place[i]] = own[i * LANES + b];
+        }
       }
     }
   }

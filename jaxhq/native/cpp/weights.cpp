@@ -52,7 +52,9 @@ EXPORT int counts_of_copies(const std::uint32_t* key, Size draw, Size attempt, S
           Words indices[4] = {one_index(bits[0], Words{} + length)};
           if (each == 4) four_indices(bits[0], Words{} + length, indices);
           for (int lane = 0; lane < WIDTH; lane++) {
-            for (int k = 0; k < each; k++) starts[(slot + lane) * each + k] = indices[k][lane];
+            for (int k = 0; k < each; k++) {
+              starts[(slot + lane) * each + k] = indices[k][lane] >> 32;
+            }
           }
         }
         for (Size b = 0; b < blocks; b++) {
