@@ -28,6 +28,16 @@ def regression(units: int, periods: int, terms: int, seed: int = 0) -> tuple[Any
     return y, x
 
 
+def dependent_regression(units: int, periods: int, terms: int) -> tuple[Any, Any]:
+    """The same with much noise, whose errors have common shocks and are correlated over time."""
+    rng = np.random.default_rng(0)
+    x, errors = rng.normal(size=(units, periods, terms)), rng.normal(size=(units, periods))
+    x[..., 0] = 1
+    errors[:, 1:] += 0.4 * errors[:, :-1]
+    errors += 0.3 * rng.normal(size=periods)
+    return np.vecdot(x, rng.normal(1, 0.3, (units, 1, terms))) + errors, x
+
+
 def second_step(own: Any, star: Any, tau: Any, rng: np.random.Generator) -> tuple[Any, Any, Any]:
     """Quantiles of `own` (N, K), and both bootstraps from its refits `star` (B, K, N)."""
     draws, terms, units = star.shape

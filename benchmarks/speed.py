@@ -14,7 +14,14 @@ import pandas as pd
 from scipy.stats import gmean
 
 import jaxhq as hq
-from benchmarks.common import PERCENTILES, choose, regression, show, side_by_side
+from benchmarks.common import (
+    PERCENTILES,
+    choose,
+    dependent_regression,
+    regression,
+    show,
+    side_by_side,
+)
 
 SHAPES = [(188, 228, 8, 1000), (160, 80, 10, 1000), (10_000, 40, 3, 500)]  # N, T, K, B
 QUICK = [(60, 40, 3, 200)]
@@ -62,6 +69,39 @@ def _compare(title: str, jobs: dict[str, Any], quick: bool, rounds: int = 5) -> 
     seconds = side_by_side(jobs, 1 if quick else rounds)
     first = next(iter(seconds.values()))
     show(title, [{"job": name, "seconds": s, "ratio": s / first} for name, s in seconds.items()])
+
+
+def many_draws(quick: bool) -> None:
+    """The paper's own job, with `tidy()`. Each time is set beside that of deciles, 4,000 draws."""
+    *sizes, _ = QUICK[0] if quick else SHAPES[0]
+    panel, rows = hq.Panel.from_arrays(*regression(*sizes)), []
+
+    def call(draws: int, **options: Any) -> None:
+        hq.quantiles(panel, draws=draws, **options).tidy()
+
+    for draws in (300,) if quick else (1000, 2000, 4000, 8000, 16_000, 32_000, 64_000, 100_000):
+        jobs = {"base": partial(call, 4000), "ours": partial(call, draws, tau=PERCENTILES)}
+        side_by_side(jobs, 1)
+        seconds = side_by_side(jobs, 1 if quick else 5 if draws > 10_000 else 15)
+        base, ours = (1e9 * seconds[n] / sizes[0] / b for n, b in (("base", 4000), ("ours", draws)))
+        rows.append({"B": draws, "deciles": base, "99 quantiles": ours, "ratio": ours / base})
+    show(f"Nanoseconds a fit at N, T, K = {sizes}", rows, 2)
+
+
+def automatic(quick: bool) -> None:
+    """With common shocks and correlation over time, beside the plain deciles with 999 draws."""
+    rows = []
+    for sizes in [(200, 40, 2)] if quick else [(20_000, 40, 3), (200_000, 40, 3), (2000, 60, 12)]:
+        panel = hq.Panel.from_arrays(*dependent_regression(*sizes))
+        plain, auto = (partial(hq.quantiles, panel, auto=choice) for choice in (False, True))
+        chosen = auto().diagnostics
+        assert quick or (chosen["common"] and chosen["serial"])
+        assert chosen["correction"] == "deconvolution"
+        jobs = {"plain": lambda call=plain: call().tidy(), "auto": lambda call=auto: call().tidy()}
+        seconds = side_by_side(jobs, 1 if quick else 7)
+        ratio = seconds["auto"] / seconds["plain"]
+        rows.append(dict(zip("NTK", sizes, strict=True)) | seconds | {"ratio": ratio})
+    show("Seconds", rows)
 
 
 def growth(quick: bool) -> None:
@@ -175,6 +215,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", hq.InferenceWarning)
     parts = (
         baselines,
+        many_draws,
+        automatic,
         growth,
         special,
         corrections,
