@@ -19,7 +19,13 @@ from jaxhq.dependence.halves import FEWEST_UNITS, MOST_PERIODS, Replication
 from jaxhq.dependence.serial import SerialErrors
 from jaxhq.first_step.rows import UnitRows
 from jaxhq.kernels.arrays import Entries, add, namespace
-from jaxhq.kernels.least_squares import Influence, half_weights, hc2_scores
+from jaxhq.kernels.least_squares import (
+    Influence,
+    half_weights,
+    hc2_roots,
+    hc2_scores,
+    one_less_leverage,
+)
 
 STAGE = "noise"
 
@@ -97,7 +103,7 @@ class PairNoise:
 
 def _hc2(rows: Influence) -> tuple[np.ndarray, np.ndarray]:
     xp, weights = namespace(rows.residuals), rows.weights
-    scores, _ = hc2_scores(rows, weights)
+    scores = hc2_scores(rows, weights)
     return scores @ scores.mT, xp.broadcast_to(xp.vecdot(weights, weights), scores.shape[:2])
 
 
@@ -112,7 +118,7 @@ def _under_model(rows: Influence, model: SerialErrors) -> UnderModel:
         both = one @ model.times(other, rows.lengths[: len(other)]).mT
         return (both + both.mT) / 2
 
-    roots = np.copysign(np.sqrt(hc2_scores(rows, weights)[1]), weights)
+    roots = hc2_roots(rows, weights, one_less_leverage(rows.basis))
     whole = covariance(weights, weights)
     of_halves = [np.diagonal(covariance(own, own) / whole.clip(1e-300), 0, 1, 2) for own in halves]
     ratios = np.where(fitted, np.prod(of_halves, axis=(0, 2)).clip(1) ** 0.25, np.inf)
@@ -126,7 +132,7 @@ def _under_model(rows: Influence, model: SerialErrors) -> UnderModel:
 
 def _mean_scores(rows: Influence, weights: np.ndarray) -> tuple[Entries]:
     cells = 2 * rows.places_in_calendar[:, None] + np.arange(2)[:, None]
-    return (Entries(cells, hc2_scores(rows, rows.weights)[0] * weights[:, None, None]),)
+    return (Entries(cells, hc2_scores(rows, rows.weights) * weights[:, None, None]),)
 
 
 def _stretch(rows: Influence, calendar: int, stretches: int) -> np.ndarray:
@@ -137,14 +143,14 @@ def _stretch(rows: Influence, calendar: int, stretches: int) -> np.ndarray:
 def _linear_part(
     rows: Influence, slopes: np.ndarray, starts: np.ndarray, *, calendar: int, stretches: int
 ) -> tuple[Entries]:
-    scores = (slopes[..., None] * hc2_scores(rows, rows.weights)[0]).sum(1)
+    scores = (slopes[..., None] * hc2_scores(rows, rows.weights)).sum(1)
     return (Entries(starts[:, None] + _stretch(rows, calendar, stretches), scores),)
 
 
 def _own_squares(
     rows: Influence, weights: np.ndarray, slope: np.ndarray, *, calendar: int, stretches: int
 ) -> tuple[Entries]:
-    scores, _ = hc2_scores(rows, rows.weights)
+    scores = hc2_scores(rows, rows.weights)
     seen, expected = ((own * (slope @ own)).sum(1) for own in (scores, rows.weights))
     excess = seen - expected * rows.residual_variance[:, None]
     return (Entries(_stretch(rows, calendar, stretches), weights[:, None] * excess),)
@@ -160,7 +166,7 @@ def _quadratic_part(
     stretches: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Σ_i w_i g_is′ A g_it (P, P), and the sum (1,) of each unit's own squares of it for s ≠ t."""
-    xp, scores = namespace(rows.residuals), hc2_scores(rows, rows.weights)[0]
+    xp, scores = namespace(rows.residuals), hc2_scores(rows, rows.weights)
     starts = stretches * xp.arange(2 * len(scores)).reshape(-1, 2, 1)
     cells = starts + _stretch(rows, calendar, stretches)[:, None]
     summed = add(xp.zeros((len(scores), 2, stretches)), Entries(cells, scores)) - means

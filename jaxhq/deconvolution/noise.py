@@ -24,7 +24,7 @@ from jaxhq.engine.passes import Passes
 from jaxhq.errors import InputError
 from jaxhq.first_step.rows import UnitRows
 from jaxhq.kernels.arrays import Entries, among, namespace
-from jaxhq.kernels.least_squares import Influence, hc2_scores, one_less_leverage, unit_length
+from jaxhq.kernels.least_squares import Influence, hc2_roots, one_less_leverage, unit_length
 from jaxhq.kernels.moderation import KNOWN, LEAST_FREEDOM, moderate, t_variance
 from jaxhq.kernels.normal import student_p_values, tamed
 
@@ -167,28 +167,27 @@ def _measure(
     rows: Influence, term: np.ndarray, model: SerialErrors | None, *, window: int
 ) -> Measures:
     """Of the `term` (1,). A `model` of the errors changes what the regressors imply."""
-    xp, basis, weights, freedom = (
-        namespace(rows.basis),
-        rows.basis,
-        rows.weights[:, term],
-        rows.freedom,
-    )
-    scores, hc2 = (own[:, 0] for own in hc2_scores(rows, weights))
+    xp, basis, freedom = namespace(rows.basis), rows.basis, rows.freedom
+    inverse, left = rows.inverse[:, term], one_less_leverage(basis)
+    roots = hc2_roots(rows, inverse @ basis, left)[:, 0]
+    scores, hc2 = roots * rows.residuals, roots**2
     scaled, residual = unit_length(scores), rows.residual_variance
-    variance_factor = expected_hc2 = xp.vecdot(weights, weights)[:, 0]  # each over s²
+    variance_factor = expected_hc2 = xp.vecdot(inverse, inverse)[:, 0]  # each over s²
     # With A the weights of HC2 and M = I - QQ′, its degrees of freedom are tr(AM)² / tr(AMAM)
     # (Bell and McCaffrey, 2002).
-    trace = xp.vecdot(hc2**2, 2 * one_less_leverage(basis) - 1)
-    trace += xp.sum(((basis * hc2[:, None]) @ basis.mT) ** 2, axis=(1, 2))
+    qa = basis * hc2[:, None]
+    qaq = qa @ basis.mT
+    trace = xp.vecdot(hc2**2, 2 * left - 1) + _trace(qaq, qaq)
     excess = freedom * trace / variance_factor / variance_factor - 1
     if model is not None:
+        # With V the errors' covariance, E[e′e] = tr(MV) and E[HC2] = tr(AMVM).
         lengths = rows.lengths[: len(basis)]
-        by_row = model.residual_variances(basis, lengths)
-        expected_residual = by_row.sum(1) / freedom
-        variance_factor = (
-            xp.vecdot(weights, model.times(weights, lengths))[:, 0] / expected_residual
-        )
-        expected_hc2 = xp.vecdot(hc2, by_row) / expected_residual
+        qv, by_row = model.times(basis, lengths), model.error_variances(lengths, basis.shape[2])
+        qvq = qv @ basis.mT
+        expected_residual = (by_row.sum(1) - xp.einsum("nkk->n", qvq)) / freedom
+        variance_factor = xp.vecdot(inverse @ qvq, inverse)[:, 0] / expected_residual
+        expected_hc2 = xp.vecdot(hc2, by_row) - 2 * _trace(qa, qv) + _trace(qaq, qvq)
+        expected_hc2 = expected_hc2 / expected_residual
     return Measures(
         residual=residual,
         freedom=freedom.astype(float),
@@ -199,6 +198,11 @@ def _measure(
         skewness=xp.einsum("nt,nt,nt->n", scaled, scaled, scaled),
         persistence=bartlett(scaled, window) if window > 1 else xp.ones(1),
     )
+
+
+def _trace(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """(n,) tr(one other′), for matrices (n, K, J)."""
+    return namespace(one).vecdot(one.reshape(len(one), -1), other.reshape(len(other), -1))
 
 
 def _without_trend(found: Measures, unit_weights: np.ndarray) -> Measures:

@@ -157,13 +157,14 @@ def _follow_outcome(
     periods = bucket.places_in_calendar[:, :ROWS_EXAMINED]
     # Changes are compared, so that a shared trend does not count.
     steps = np.diff(np.asarray(columns(bucket))[:, :ROWS_EXAMINED].transpose(2, 0, 1))
+    changes = np.diff(y)
     for lag in range(1, min(LONGEST_LAG, y.shape[1] - 2) + 1):
         unbroken = periods[:, lag + 1 :] - periods[:, : -lag - 1] == lag + 1
         rows = unbroken & observed[:, lag + 1 :]
         if rows.sum() >= 10:
-            later = steps[..., lag:].reshape(len(steps), -1).compress(rows.ravel(), axis=1)
-            earlier = np.stack([np.diff(y)[:, :-lag][rows], y[:, 1:-lag][rows]])
-            found |= (np.abs(_directions(later) @ _directions(earlier).T) > 0.9999).any(1)
+            series = np.concatenate([steps[..., lag:], [changes[:, :-lag], y[:, 1:-lag]]])
+            own = _directions(series.reshape(len(series), -1) if rows.all() else series[:, rows])
+            found |= (np.abs(own[:-2] @ own[-2:].T) > 0.9999).any(1)
     return tuple(name for name, lag in zip(names, found, strict=True) if lag)
 
 

@@ -9,7 +9,7 @@ from jaxhq.kernels.least_squares import Influence, hc2_scores, unit_length
 
 def directions(rows: Influence, term: np.ndarray) -> np.ndarray:
     """(n, T) the HC2 scores of the `term` (1,), scaled to a length of one."""
-    return unit_length(hc2_scores(rows, rows.weights[:, term])[0][:, 0])
+    return unit_length(hc2_scores(rows, rows.inverse[:, term] @ rows.basis)[:, 0])
 
 
 def listed_directions(rows: UnitRows, term: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -179,11 +179,15 @@ class SplitNoise:
 
 
 def _read_scores(rows: Influence, *, calendar: int) -> _Scores:
-    scores, _ = hc2_scores(rows, rows.weights)
-    (units, terms, _), stretches = scores.shape, min(calendar, MOST_PERIODS)
-    stretch = rows.places_in_calendar.astype(int) * stretches // calendar
-    cells = stretches * np.arange(units * terms).reshape(units, terms, 1) + stretch[:, None]
-    sums = np.bincount(cells.ravel(), scores.ravel(), units * terms * stretches)
+    scores = hc2_scores(rows, rows.weights)
+    (units, terms, width), stretches = scores.shape, min(calendar, MOST_PERIODS)
+    if rows.periods is None and width == calendar:  # so all units have the same stretches
+        starts = -(-np.arange(stretches) * calendar // stretches)
+        sums = scores if stretches == calendar else np.add.reduceat(scores, starts, axis=2)
+    else:
+        stretch = rows.places_in_calendar.astype(int) * stretches // calendar
+        cells = stretches * np.arange(units * terms).reshape(units, terms, 1) + stretch[:, None]
+        sums = np.bincount(cells.ravel(), scores.ravel(), units * terms * stretches)
     return _Scores(
         np.vecdot(scores, scores), rows.residual_variance, sums.reshape(units, terms, -1)
     )
@@ -191,11 +195,12 @@ def _read_scores(rows: Influence, *, calendar: int) -> _Scores:
 
 def _read_under_model(rows: Influence, model: SerialErrors) -> _UnderModel:
     halves, within = half_weights(rows)
-    (first, second), weights = np.nan_to_num(halves), rows.weights
+    halves[np.isnan(halves[..., 0])] = 0  # for a term that a half cannot identify
+    (first, second), weights, parts = halves, rows.weights, model.parts()
     lengths = rows.lengths[: len(weights)]
 
     def covariances(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return np.stack([np.vecdot(one, own.times(other, lengths)) for own in model.parts()], -1)
+        return np.stack([np.vecdot(one, own.times(other, lengths)) for own in parts], -1)
 
     return _UnderModel(
         within=within,
@@ -260,8 +265,7 @@ class _Term:
         weights = fitted / (1 + noise[1]) / (1 + noise[2])
         self.weights = _shares(weights * halved)
         self.values = np.where(halved, values - (values @ self.weights)[:, None], 0)
-        every, others = (np.cov(values, aweights=own, ddof=0) for own in (weights, self.weights))
-        added = self.unit * (every - others)
+        added = self.unit * (_covariance(values, weights) - _covariance(values, self.weights))
         self.outlying = Outlying(int((~tame).sum()), added[0, 0], added[1, 2])
         self.variance_ratios = noise[1:] @ self.weights / (noise[0] @ self.weights or 1)  # (2,)
 
@@ -327,21 +331,27 @@ class _Term:
         So in all that is computed from these, entry ALL is the estimate, and the others give its
         standard error by `_jackknife_error`.
         """
+        places, weights = self._groups
+        if places.ndim == 1:
+            sums = np.tensordot(each[places], weights, (0, 0))
+        else:
+            sums = np.einsum("rg,rg...->...g", weights, each[places])
+        whole = sums.sum(-1, keepdims=True)
+        others = (whole - sums) / np.maximum(1 - weights.sum(0), 1e-12)
+        return np.concatenate([whole, others], axis=-1).transpose(-1, *range(sums.ndim - 1))
+
+    @cached_property
+    def _groups(self) -> tuple[np.ndarray, np.ndarray]:
+        """The units (R, G) of each group, or with clusters (R,) of all; and the weights (R, G)."""
         used = np.flatnonzero(self.weights)
         if self.clusters is not None and np.ptp(self.clusters[used]):  # which are left out whole
             labels = np.unique(self.clusters[used], return_inverse=True)[1] % GROUPS
-            weights = self.weights[used, None] * (labels[:, None] == np.arange(labels.max() + 1))
-            sums = np.tensordot(each[used], weights, (0, 0))
-        else:
-            groups = min(GROUPS, len(used))
-            # The last round of groups is filled up with no weight.
-            places = np.resize(used, (-(-len(used) // groups), groups))
-            filled = (np.arange(places.size) < len(used)).reshape(places.shape)
-            weights = self.weights[places] * filled
-            sums = np.einsum("rg,rg...->...g", weights, each[places])
-        whole = sums.sum(-1, keepdims=True)
-        others = (whole - sums) / (1 - weights.sum(0)).clip(1e-12)
-        return np.moveaxis(np.concatenate([whole, others], axis=-1), -1, 0)
+            return used, self.weights[used, None] * (labels[:, None] == np.arange(labels.max() + 1))
+        groups = min(GROUPS, len(used))
+        # The last round of groups is filled up with no weight.
+        places = np.resize(used, (-(-len(used) // groups), groups))
+        filled = (np.arange(places.size) < len(used)).reshape(places.shape)
+        return places, self.weights[places] * filled
 
     def fit_model(self, model: SerialErrors, under: _UnderModel, rows: UnitRows) -> _FittedModel:
         """Fit the candidates to the residuals' lagged products, and average them."""
@@ -390,14 +400,26 @@ class _Term:
         if not correlation or not self.units:
             return 0.0
         if self.scores is not None:
-            correlation = min(correlation, _squared_correlation(self.scores, self.weights))
+            correlation = min(correlation, self._correlation_in_scores)
         from_gaps = 1 + (self.values[1:] - self.values[0]) ** 2 @ self.weights / noise
         ratios = np.minimum(self.variance_ratios, from_gaps)
         return float(np.sqrt(correlation * max(ratios.prod() - 2, 2)))
 
+    @cached_property
+    def _correlation_in_scores(self) -> float:
+        assert self.scores is not None
+        return _squared_correlation(self.scores, self.weights)
+
 
 def _shares(weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
+
+
+def _covariance(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(3, 3) of the rows of `values` (3, n), under the `weights` (n,)."""
+    shares = _shares(weights)
+    centred = values - (values @ shares)[:, None]
+    return centred * shares @ centred.T
 
 
 def _jackknife_error(values: np.ndarray) -> float:
@@ -411,10 +433,12 @@ def _squared_correlation(scores: np.ndarray, weights: np.ndarray) -> float:
     It is Σ_s≠t (Σ_i w_i g_is g_it)² for `scores` g (n, P), without the terms of a unit with itself:
     the variance, under one random sign a period, of the errors' weighted mean square.
     """
-    scores = (scores - weights @ scores) * np.sqrt(weights)[:, None]
+    scores = scores - weights @ scores
+    scores *= np.sqrt(weights)[:, None]
     scores /= np.linalg.norm(scores) or 1.0
-    products, squares = scores.T @ scores, scores**2
-    own = np.sum(squares.sum(1) ** 2) - np.sum(squares**2)
+    products, by_unit = scores.T @ scores, np.vecdot(scores, scores)
+    squares = np.square(scores, out=scores).ravel()
+    own = by_unit @ by_unit - squares @ squares
     return max(float(np.sum(products**2) - np.sum(np.diag(products) ** 2) - own), 0.0)
 
 

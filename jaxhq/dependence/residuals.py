@@ -6,6 +6,7 @@ in short panels with trending regressors. No test depends on the call's seed.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -50,11 +51,15 @@ class ResidualTests:
     @cached_property
     def persistence(self) -> float:
         """The errors' AR(1) coefficient; 0 unless it is significant."""
-        return measure_persistence(self.units)
+        return measure_persistence(self.units, self._products)
+
+    @cached_property
+    def _products(self) -> "_Excess":
+        return _Excess.of(self.units.fit)
 
     @cached_property
     def _shocks(self) -> tuple[bool, float]:
-        return common_shocks(self.units, self.persistence, len(self._fits.units))
+        return common_shocks(self.units, self._products, self.persistence, len(self._fits.units))
 
     @property
     def common(self) -> bool:
@@ -69,17 +74,17 @@ class ResidualTests:
     @cached_property
     def serial(self) -> bool:
         """Whether errors are correlated over time. Roots of either sign show only at lag 2."""
-        z = max(abs(_serial_z(self.units, lag, by_period=self.common)) for lag in (1, 2))
-        return bool(z > tuning.SIGNIFICANT)
+        each = (_serial_z(self.units, self._products, lag, by_period=self.common) for lag in (1, 2))
+        return any(abs(z) > tuning.SIGNIFICANT for z in each)
 
 
-def measure_persistence(units: StackedUnits) -> float:
+def measure_persistence(units: StackedUnits, products: "_Excess") -> float:
     """The errors' AR(1) coefficient, pooled over units; 0 unless it is significant.
 
     Residuals understate it, most in short and trending panels. So this is the coefficient whose
     simulated residuals, on the same regressors, are as correlated as the real ones.
     """
-    if abs(z := _serial_z(units, 1, by_period=True)) <= tuning.SIGNIFICANT:
+    if abs(z := _serial_z(units, products, 1, by_period=True)) <= tuning.SIGNIFICANT:
         return 0.0
     rng, noisy = np.random.default_rng(0), np.flatnonzero(units.fit.residuals.any(1))
     seen = _mean_autocorrelation(units.fit.residuals[noisy])
@@ -105,31 +110,41 @@ def _mean_autocorrelation(residuals: np.ndarray) -> float:
     return (scaled[:, 1:] * scaled[:, :-1]).sum(1).mean()
 
 
-def _excess_products(fit: Influence) -> tuple[np.ndarray, np.ndarray]:
+class _Excess(NamedTuple):
     """L and R (N, K + 1, T), where L′R + R′L is ee′ - MDM off the diagonal.
 
     The residuals e have a length of one, and HC2 gives the rows' variances D.
     """
-    residuals, basis = unit_length(fit.residuals), fit.basis
-    scaled = basis * (residuals**2 / one_less_leverage(basis))[:, None]  # Q′D
-    fitted = scaled - scaled @ basis.mT @ basis / 2
-    residuals = residuals[:, None]
-    return np.hstack([residuals, basis]), np.hstack([residuals / 2, fitted])
+
+    left: np.ndarray
+    right: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Influence) -> "_Excess":
+        residuals, basis = unit_length(fit.residuals), fit.basis
+        left, right = np.empty((2, len(residuals), basis.shape[1] + 1, basis.shape[2]))
+        left[:, 0], left[:, 1:], right[:, 0] = residuals, basis, residuals / 2
+        scaled = basis * (residuals**2 / one_less_leverage(basis))[:, None]  # Q′D
+        np.subtract(scaled, (scaled @ basis.mT / 2) @ basis, out=right[:, 1:])
+        return cls(left, right)
 
 
-def _serial_z(units: StackedUnits, lag: int, *, by_period: bool) -> float:
+def _serial_z(units: StackedUnits, products: _Excess, lag: int, *, by_period: bool) -> float:
     """Against residuals `lag` rows apart that are only as correlated as fitting makes them.
 
     It is a t test over units, or clusters. Under common shocks they err together, so `by_period`
     takes that over periods if it is the smaller. Both take out their mean, or they would have no
     power at small T.
     """
-    left, right = _excess_products(units.fit)
-    excess = (left[..., lag:] * right[..., :-lag] + right[..., lag:] * left[..., :-lag]).sum(1)
+    left, right = products
+    excess = np.einsum("nkt,nkt->nt", left[..., lag:], right[..., :-lag])
+    excess += np.einsum("nkt,nkt->nt", right[..., lag:], left[..., :-lag])
     paired = units.observed[:, lag:] & units.fit.residuals.any(1, keepdims=True)
     excess, scores = excess[paired], []
-    owners, periods = units.clusters[np.nonzero(paired)[0]], units.periods[:, lag:][paired]
-    for labels in (owners, periods) if by_period else (owners,):
+    labellings = [units.clusters.repeat(paired.sum(1))]
+    if by_period:
+        labellings.append(units.periods[:, lag:][paired])
+    for labels in labellings:
         if (freedom := int(np.count_nonzero(np.bincount(labels))) - 1) < 1:
             return 0.0
         sums = np.bincount(labels, excess - excess.mean())
@@ -148,13 +163,16 @@ def whitened_fit(units: StackedUnits, persistence: float) -> Influence:
     return units.fit._replace(basis=fit.basis, inverse=fit.inverse, residuals=fit.residuals)
 
 
-def common_shocks(units: StackedUnits, persistence: float, panel_size: int) -> tuple[bool, float]:
+def common_shocks(
+    units: StackedUnits, products: _Excess, persistence: float, panel_size: int
+) -> tuple[bool, float]:
     """Whether some of a panel's units move together, on average or with loadings of either sign.
 
     If so, also the mean square of the correlation between two units' errors.
     """
     fit = whitened_fit(units, persistence)
-    alike, least = agreement(units, fit, panel_size, whitened=bool(persistence))
+    known = None if persistence else products
+    alike, least = agreement(units, fit, panel_size, known, whitened=bool(persistence))
     common = _exceeds_chance(alike) and bool(alike.sum() > least)
     # Time effects take out the average shock, and leave their own error in its place.
     if not common and not units.data.time_effects:
@@ -184,15 +202,21 @@ def _exceeds_chance(of_pairs: np.ndarray) -> bool:
 
 
 def agreement(
-    units: StackedUnits, fit: Influence, panel_size: int, *, whitened: bool = False
+    units: StackedUnits,
+    fit: Influence,
+    panel_size: int,
+    known: _Excess | None = None,
+    *,
+    whitened: bool = False,
 ) -> tuple[np.ndarray, float]:
     """Σ_s<t P_gst P_hst for each pair of groups g and h, and the least sum of those that counts.
 
     P_gst sums e_is e_it over a group's units, less what fitting and correlation over time explain.
     Shocks that raise some units and lower others have a mean of zero, but give that product the
     same sign in most units. With thousands of units they matter at a few percent of the noise.
+    The fit's products may be `known` already.
     """
-    left, right = _excess_products(fit)
+    left, right = known or _Excess.of(fit)
     count, calendar = len(left), len(units.data.periods)
     groups, stretches = min(GROUPS, int(units.clusters.max()) + 1), -(-calendar // STRETCH)
     first, last = units.periods[:, 0], units.periods[np.arange(count), units.lengths - 1]
@@ -227,15 +251,21 @@ def _summed_products(
         members = present[dealt == group]
         columns = units.periods[members] - periods[0]
         observed = np.arange(columns.shape[1]) < units.lengths[members, None]
-        member, row = np.nonzero(observed & (columns >= 0) & (columns < width))
-        unit, column = members[member], columns[member, row]
-        placed = np.zeros((2, len(members), left.shape[1], width))
-        placed[0, member, :, column] = left[unit, :, row]
-        placed[1, member, :, column] = right[unit, :, row]
+        used = observed & (columns >= 0) & (columns < width)
+        rows = np.flatnonzero(used[0])
+        if len(rows) == width and (used == used[0]).all():  # they lie in their places already
+            placed = [own[members, :, rows[0] : rows[-1] + 1] for own in (left, right)]
+            seen = np.ones((len(members), width))
+        else:
+            member, row = np.nonzero(used)
+            unit, column = members[member], columns[member, row]
+            placed = [np.zeros((len(members), left.shape[1], width)) for _ in range(2)]
+            for target, own in zip(placed, (left, right), strict=True):
+                target[member, :, column] = own[unit, :, row]
+            seen = np.zeros((len(members), width))
+            seen[member, column] = 1
         half = placed[0].reshape(-1, width).T @ placed[1].reshape(-1, width)
         products[group] = (half + half.T)[first, second]
-        seen = np.zeros((len(members), width))
-        seen[member, column] = 1
         overlap += (seen.T / units.lengths[members] @ seen)[first, second]
 
     # Correlation over time adds to a product in proportion to the units that have both periods.

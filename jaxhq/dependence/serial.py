@@ -29,23 +29,32 @@ class SerialErrors(NamedTuple):
         """The covariance matrix times `series` (n, K, T), whose units have `lengths` (n,) rows."""
         xp, row = namespace(series), np.arange(width := series.shape[2])
         flat, column = series.reshape(-1, width), self.variances @ self._by_lag(row)
-        if width <= LONGEST_MATRIX:
-            product = flat @ column[abs(xp.arange(width)[:, None] - row)]
-        else:  # the matrix is a corner of a circulant one
+        walk = self.variances[-1] / 2
+        if width > LONGEST_MATRIX:  # the matrix is a corner of a circulant one
             size, spectrum = 2 * width - 1, xp.fft.rfft(xp.concatenate([column, column[:0:-1]]))
             product = xp.fft.irfft(spectrum * xp.fft.rfft(flat, size), size)[:, :width]
+        else:
+            matrix = column[abs(xp.arange(width)[:, None] - row)]
+            if not may_hold(lengths < width):  # all have one middle, so one matrix holds the walk
+                distance = _rows_and_distance(lengths, width)[1][0]
+                return (flat @ (matrix + walk * (distance + distance.T))).reshape(series.shape)
+            product = flat @ matrix
         product = product.reshape(series.shape)
-        inside, distance = _rows_and_distance(lengths, width)
-        if may_hold(self.variances[-1] != 0):
-            walk = distance * series.sum(2, keepdims=True) + series @ distance.mT
-            product = product + self.variances[-1] * walk / 2
-        return product * inside
+        if may_hold(walk != 0):
+            distance = _rows_and_distance(lengths, width)[1]
+            product += walk * (distance * series.sum(2, keepdims=True) + series @ distance.mT)
+        product *= row < lengths[:, None, None]
+        return product
 
     def residual_variances(self, basis: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """(n, T) of each row's residual."""
-        inside, distance = _rows_and_distance(lengths, basis.shape[2])
-        own = inside * self.variances[:-1].sum() + distance * self.variances[-1]
-        return own[:, 0] - 2 * (basis * self._absorbed(basis, lengths)).sum(1)
+        explained = namespace(basis).einsum("nkt,nkt->nt", basis, self._absorbed(basis, lengths))
+        return self.error_variances(lengths, basis.shape[2]) - 2 * explained
+
+    def error_variances(self, lengths: np.ndarray, width: int) -> np.ndarray:
+        """(n, T) of each row's error."""
+        inside, distance = _rows_and_distance(lengths, width)
+        return (inside * self.variances[:-1].sum() + distance * self.variances[-1])[:, 0]
 
     def expected_products(self, rows: Influence) -> np.ndarray:
         """(n, L, J) the mean of the residuals' `lagged_products` under each of the `parts`.
@@ -54,20 +63,24 @@ class SerialErrors(NamedTuple):
         """
         basis, lengths = rows.basis, rows.lengths[: len(rows.basis)]
         count, width = len(basis), basis.shape[2]
-        absorbed = [part._absorbed(basis, lengths).reshape(count, -1) for part in self.parts()]
-        stacked = np.stack(absorbed, axis=1)
-        inside, distance = (own[:, 0] for own in _rows_and_distance(lengths, width))
-        expected = np.zeros((count, len(self.lags), len(self.variances)))
+        absorbed = np.empty((len(self.variances), *basis.shape))
+        for own, part in zip(absorbed, self.parts(), strict=True):
+            own[:] = part._absorbed(basis, lengths)
+        # Units of one length have the same products before any fitting.
+        sizes, size_of = np.unique(lengths, return_inverse=True)
+        inside, distance = (own[:, 0] for own in _rows_and_distance(sizes, width))
+        unfitted = np.zeros((len(sizes), len(self.lags), len(self.variances)))
+        shifted = np.zeros((len(self.lags), *basis.shape))
         for place, lag in enumerate(self.lags[self.lags < width]):
-            shifted, pairs = np.zeros_like(basis), inside[:, lag:]
-            shifted[..., lag:] += basis[..., : width - lag]
-            shifted[..., : width - lag] += basis[..., lag:]
-            expected[:, place] = pairs.sum(1, keepdims=True) * self._by_lag(lag).T
-            expected[:, place, -1] += (
-                np.vecdot(pairs, distance[:, lag:] + distance[:, : width - lag]) / 2
-            )
-            expected[:, place] -= (stacked @ shifted.reshape(count, -1, 1))[..., 0]
-        return expected
+            shifted[place, ..., lag:] = basis[..., : width - lag]
+            shifted[place, ..., : width - lag] += basis[..., lag:]
+            pairs, distances = inside[:, lag:], distance[:, lag:] + distance[:, : width - lag]
+            unfitted[:, place] = pairs.sum(1, keepdims=True) * self._by_lag(lag).T
+            unfitted[:, place, -1] += np.vecdot(pairs, distances) / 2
+        left, right = (
+            own.reshape(len(own), count, -1).swapaxes(0, 1) for own in (shifted, absorbed)
+        )
+        return unfitted[size_of] - left @ right.mT
 
     def fits(self, expected: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variances (F, G, J) of F fits, and their Akaike weights (F,).
@@ -117,7 +130,8 @@ class SerialErrors(NamedTuple):
     def _absorbed(self, basis: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """G (n, K, T), such that the residuals' covariance is the errors' less Q'G + G'Q."""
         carried = self.times(basis, lengths)
-        return carried - carried @ basis.mT @ basis / 2
+        carried -= (carried @ basis.mT / 2) @ basis
+        return carried
 
     def _by_lag(self, lags: np.ndarray) -> np.ndarray:
         """(J, L) that part of each series' covariance which depends on the lag alone."""
@@ -165,8 +179,11 @@ def bartlett(series: np.ndarray, window: int) -> np.ndarray:
 
 
 def _rows_and_distance(lengths: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """(n, 1, T) each: 1 for a unit's rows, and their distance from its middle."""
-    row, lengths = np.arange(width), lengths[:, None, None]
+    """(n, 1, T) each: 1 for a unit's rows, and their distance from its middle.
+
+    Where no unit has any padding, one stands for all.
+    """
+    row, lengths = np.arange(width), lengths[: None if may_hold(lengths < width) else 1, None, None]
     inside = (row < lengths).astype(np.float64)
     return inside, abs(row - lengths // 2 + 0.5) * inside
 

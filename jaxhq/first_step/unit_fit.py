@@ -12,8 +12,8 @@ from jaxhq.first_step.step import (
 from jaxhq.kernels.arrays import namespace
 from jaxhq.kernels.least_squares import (
     Factors,
+    Halves,
     Influence,
-    half_weights,
     hc1_errors,
     norm,
 )
@@ -137,9 +137,12 @@ def strength(part: tuple[Tile, tuple[np.ndarray, ...]], *, step: "LeastSquares")
 
 def split(rows: Influence) -> tuple[np.ndarray, np.ndarray]:
     """(n, 2, M) each half's estimate less the whole's, and (n, 3, M) their sums of W²."""
-    halves, _ = half_weights(rows)
-    weights = np.concatenate([rows.weights[None], halves])
-    moves, factors = np.vecdot(halves, rows.residuals[:, None]), np.vecdot(weights, weights)
+    _, _, shares, loadings, sums = Halves.of(rows)
+    moves, of_halves = (
+        np.vecdot(loadings, sums[:, :, None]),
+        np.vecdot(loadings**2, shares[:, :, None]),
+    )
+    factors = np.concatenate([np.vecdot(rows.inverse, rows.inverse)[None], of_halves])
     return moves.swapaxes(0, 1), factors.swapaxes(0, 1)
 
 

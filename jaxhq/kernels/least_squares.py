@@ -191,42 +191,61 @@ def hc1_scores(rows: Influence) -> np.ndarray:
     return rows.weights.mT * (inflation[:, None] * rows.residuals)[..., None]
 
 
-def hc2_scores(rows: Influence, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Scores (n, M, T) whose squares sum to the HC2 variances of some of the `weights`; and A.
+def hc2_scores(rows: Influence, weights: np.ndarray) -> np.ndarray:
+    """Scores (n, M, T) whose squares sum to the HC2 variances of some of the `weights`.
 
         se² = Σ_t A_t e_t²,    A_t = W_mt² / (1 - h_t)        (MacKinnon and White, 1985)
 
     Ours: the rows of leverage one share their W_mt² out among the others, as s² does.
     """
-    xp, left = namespace(weights), one_less_leverage(rows.basis)[:, None]
+    return hc2_roots(rows, weights, one_less_leverage(rows.basis)) * rows.residuals[:, None]
+
+
+def hc2_roots(rows: Influence, weights: np.ndarray, left: np.ndarray) -> np.ndarray:
+    """(n, M, T) the roots of that A, with the signs of the `weights`. `left` (n, T) is 1 - h."""
+    xp, left = namespace(weights), left[:, None]
+    if not may_hold(left <= EXACT):
+        return weights / xp.sqrt(left)
     lengths = rows.lengths[: len(left), None, None]
     unseen = unseen_variance(rows.basis, weights)[..., None] / (lengths - rows.basis.shape[1])
     counted = (left > EXACT) & (np.arange(left.shape[2]) < lengths)
-    shares = xp.where(counted, weights**2 / left + unseen, 0)
-    return xp.copysign(xp.sqrt(shares), weights) * rows.residuals[:, None], shares
+    return xp.copysign(xp.sqrt(xp.where(counted, weights**2 / left + unseen, 0)), weights)
+
+
+class Halves(NamedTuple):
+    """Each unit's first T // 2 rows, and its others, when each half is fitted alone.
+
+    A half's estimate is b + W_half e, with W_half = R⁻¹ (Q_half′ Q_half)⁻¹ Q_half′. The two
+    halves' Q′Q sum to the identity, so one eigendecomposition V S V′ inverts both. For NumPy only.
+    """
+
+    first: np.ndarray  # (n, 1, T) True for the first half's rows
+    axes: np.ndarray  # (n, K, K) V
+    shares: np.ndarray  # (2, n, K) S, and 1 - S
+    loadings: np.ndarray  # (2, n, M, K) R⁻¹ V S⁻¹; NaN for a term that a half cannot identify
+    sums: np.ndarray  # (2, n, K) V′ Q_half′ e
+
+    @classmethod
+    def of(cls, rows: Influence) -> "Halves":
+        basis = rows.basis
+        first = np.arange(basis.shape[2]) < rows.lengths[: len(basis), None, None] // 2
+        shares, axes = np.linalg.eigh((basis * first) @ basis.mT)
+        shares, whole = np.stack([shares, 1 - shares]), rows.inverse @ axes
+        absent = shares[:, :, None] < SINGULAR
+        loadings = whole / np.where(absent, np.inf, shares[:, :, None])
+        if absent.any():
+            loadings[np.vecdot(whole**2, absent) > SINGULAR * np.vecdot(whole, whole)] = np.nan
+        residuals = rows.residuals[:, None] * np.concatenate([first, ~first], axis=1)
+        return cls(first, axes, shares, loadings, (residuals @ basis.mT @ axes).swapaxes(0, 1))
 
 
 def half_weights(rows: Influence) -> tuple[np.ndarray, np.ndarray]:
-    """The weights (2, n, M, T) of each unit's first T // 2 rows, and of its others, when each half
-    is fitted alone; NaN for a term that it cannot identify. Also both fits' squared residuals (n,).
-
-    A half's estimate is b + W_half e, with W_half = R⁻¹ (Q_half′ Q_half)⁻¹ Q_half′. The two
-    halves' Q′Q sum to the identity, so one eigendecomposition inverts both. For NumPy only.
-    """
-    basis, weights = rows.basis, rows.weights
-    first = np.arange(basis.shape[2]) < rows.lengths[: len(basis), None, None] // 2
-    shares, axes = np.linalg.eigh((basis * first) @ basis.mT)
-    turned = axes.mT @ basis
-    loadings = weights @ turned.mT  # (n, M, K)
-    explained = np.vecdot(turned * first, rows.residuals[:, None]) ** 2  # alike in both halves
-    halves, squares = np.empty((2, *weights.shape)), np.vecdot(rows.residuals, rows.residuals)
-    for own, share, inside in zip(halves, (shares, 1 - shares), (first, ~first), strict=True):
-        absent = share < SINGULAR
-        inverse = 1 / np.where(absent, np.inf, share)
-        own[:] = loadings * inverse[:, None] @ turned * inside
-        own[np.vecdot(loadings**2, absent[:, None]) > SINGULAR * (loadings**2).sum(2)] = np.nan
-        squares -= np.vecdot(explained, inverse)
-    return halves, squares.clip(0)
+    """W_half (2, n, M, T) of the `Halves`, and the sum (n,) of both fits' squared residuals."""
+    first, axes, shares, loadings, sums = Halves.of(rows)
+    weights = loadings @ axes.mT @ rows.basis
+    weights *= np.stack([first, ~first])
+    explained = (sums**2 / np.where(shares < SINGULAR, np.inf, shares)).sum((0, 2))
+    return weights, (np.vecdot(rows.residuals, rows.residuals) - explained).clip(0)
 
 
 def norm(rows: np.ndarray) -> np.ndarray:

@@ -29,11 +29,21 @@ def quantile(level: np.ndarray) -> np.ndarray:
 def median_and_sd(values: np.ndarray, mask: np.ndarray | None = None) -> tuple[float, float]:
     """Of `values` (N,), or those in the `mask`. The SD is the interquartile range over 1.349."""
     levels = np.array([0.25, 0.5, 0.75])
-    if mask is None:
+    if isinstance(values, np.ndarray):
+        low, median, high = _quantiles(values if mask is None else values[mask], levels)
+    elif mask is None:
         low, median, high = namespace(values).quantile(values, levels)
     else:
         low, median, high = among("quantile", values, mask, q=levels)
     return median, (high - low) / 1.349
+
+
+def _quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """`np.quantile`, by a sort, which is several times as quick."""
+    ordered = np.sort(values)
+    if np.isnan(ordered[-1]):
+        return np.full(len(levels), np.nan)
+    return np.interp((len(ordered) - 1) * levels, np.arange(len(ordered)), ordered)
 
 
 def tamed(values: np.ndarray) -> np.ndarray:
