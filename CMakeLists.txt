@@ -25,11 +25,14 @@ endforeach()
 string(SHA256 digest "${digests}")
 string(SUBSTRING ${digest} 0 12 digest)
 
+find_package(Threads REQUIRED)
+
 function(add_kernels name)
   add_library(${name} MODULE ${files})
   set_target_properties(${name} PROPERTIES
     PREFIX "" SUFFIX "-${digest}.so" CXX_VISIBILITY_PRESET hidden)
   target_compile_features(${name} PRIVATE cxx_std_17)
+  target_link_libraries(${name} PRIVATE Threads::Threads)
   # The kernels read arrays of vectors as arrays of their numbers.
   target_compile_options(${name} PRIVATE ${ARGN} -ffp-contract=fast -fno-strict-aliasing)
   if(JAXHQ_STRICT)

@@ -3,11 +3,16 @@
 It needs JAX's CUDA plugin and NVIDIA's compiler: see `.ci/run`.
 """
 
+import re
+import subprocess
+import sys
+import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -29,6 +34,7 @@ CARDS = {
         threads_per_core_limit: 2048 shared_memory_per_block_optin: 166912
         shared_memory_per_core: 167936""",
 }
+CHIPS = {"T4": "sm_75", "A100": "sm_80"}
 EITHER = """fpus_per_core: 64 threads_per_warp: 32 threads_per_block_limit: 1024
     shared_memory_per_block: 49152 registers_per_core_limit: 65536 registers_per_block_limit: 65536
     block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535"""
@@ -157,3 +163,32 @@ def rehearse(engine: Any, task: Any, draws: int, card: str, singular: bool = Fal
                 patches.enter_context(compiling(name))
         engine.run(task, draws)
     return Rehearsal([Program(key[0], compiled[key], calls[key]) for key in compiled], runners[0])
+
+
+@cache
+def _ptxas() -> Path:
+    folders = (Path(entry, "nvidia") for entry in sys.path)
+    return next(path for folder in folders for path in folder.glob("*/bin/ptxas"))
+
+
+@contextmanager
+def counting_spills(card: str) -> Iterator[dict[str, int]]:
+    """For each kernel that is compiled within this block, the bytes of its spilled registers.
+
+    They are what `ptxas -v` reports as stored, by one thread.
+    """
+    spills: dict[str, int] = {}
+    compile_program = jax.stages.Lowered.compile
+    with tempfile.TemporaryDirectory() as folder:
+
+        def dumping(lowered: Any) -> Any:
+            options = {"xla_dump_to": tempfile.mkdtemp(dir=folder), "xla_dump_hlo_as_text": True}
+            return compile_program(lowered, options)
+
+        with mock.patch.object(jax.stages.Lowered, "compile", dumping):
+            yield spills
+        for ptx in (own for own in Path(folder).glob("*/*.ptx") if own.stat().st_size):
+            command = [_ptxas(), "-v", f"-arch={CHIPS[card]}", "-o", ptx.with_suffix(".cubin"), ptx]
+            log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+            for name, size in re.findall(r"properties for (\S+)\n.* (\d+) bytes spill stores", log):
+                spills[name] = max(spills.get(name, 0), int(size))

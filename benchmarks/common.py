@@ -28,13 +28,16 @@ def regression(units: int, periods: int, terms: int, seed: int = 0) -> tuple[Any
     return y, x
 
 
-def dependent_regression(units: int, periods: int, terms: int) -> tuple[Any, Any]:
-    """The same with much noise, whose errors have common shocks and are correlated over time."""
+def noisy_regression(
+    units: int, periods: int, terms: int, *, dependent: bool = True
+) -> tuple[Any, Any]:
+    """The same with much noise, whose errors may have common shocks and correlation over time."""
     rng = np.random.default_rng(0)
     x, errors = rng.normal(size=(units, periods, terms)), rng.normal(size=(units, periods))
     x[..., 0] = 1
-    errors[:, 1:] += 0.4 * errors[:, :-1]
-    errors += 0.3 * rng.normal(size=periods)
+    if dependent:
+        errors[:, 1:] += 0.4 * errors[:, :-1]
+        errors += 0.3 * rng.normal(size=periods)
     return np.vecdot(x, rng.normal(1, 0.3, (units, 1, terms))) + errors, x
 
 

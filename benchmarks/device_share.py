@@ -13,23 +13,16 @@ from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
-import numpy as np
-
 import jaxhq as hq
 from benchmarks.absent_cards import CARDS, as_on_a_card, compile_pass, passes_of
+from benchmarks.common import noisy_regression
 from jaxhq.engine import passes
 
 PERIODS, TERMS = 40, 3
 
 
 def panel_of(units: int, *, dependent: bool = True) -> hq.Panel:
-    rng = np.random.default_rng(0)
-    x, errors = rng.normal(size=(units, PERIODS, TERMS)), rng.normal(size=(units, PERIODS))
-    x[..., 0] = 1
-    if dependent:
-        errors[:, 1:] += 0.4 * errors[:, :-1]
-        errors += 0.3 * rng.normal(size=PERIODS)
-    return hq.Panel.from_arrays(np.vecdot(x, rng.normal(1, 0.3, (units, 1, TERMS))) + errors, x)
+    return hq.Panel.from_arrays(*noisy_regression(units, PERIODS, TERMS, dependent=dependent))
 
 
 def profiled(call: Callable[[], Any]) -> tuple[Any, float, float]:

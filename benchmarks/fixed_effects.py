@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxhq as hq
 from benchmarks.common import choose, show, side_by_side
-from jaxhq.engine.threads import cores
+from jaxhq.threads import cores
 
 SHAPES = [(50, 50, 1, 999, 300), (500, 50, 3, 999, 40), (5000, 40, 5, 199, 5)]  # N, T, K, B, R's B
 

@@ -12,7 +12,13 @@ from benchmarks.common import PERCENTILES, choose, regression, show
 
 
 def _run(
-    units: int, periods: int, terms: int, draws: int, memory: str | None, calls: int = 1
+    units: int,
+    periods: int,
+    terms: int,
+    draws: int,
+    memory: str | None,
+    calls: int = 1,
+    tau: Any = PERCENTILES,
 ) -> dict[str, Any]:
     warnings.simplefilter("ignore", hq.InferenceWarning)
     y, x = regression(units, periods, terms)
@@ -20,7 +26,7 @@ def _run(
     seconds = float("inf")
     for _ in range(calls):
         start = time.perf_counter()
-        quantiles(hq.Panel.from_arrays(y, x), tau=PERCENTILES, draws=draws, compute=compute).tidy()
+        quantiles(hq.Panel.from_arrays(y, x), tau=tau, draws=draws, compute=compute).tidy()
         seconds = min(seconds, time.perf_counter() - start)
     peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
     shape = {"N": units, "T": periods, "K": terms, "B": draws, "memory": memory or "default"}
@@ -46,5 +52,12 @@ def million(quick: bool) -> None:
     show("A warm small job, and the first call of a large one", rows, 2)
 
 
+def many_draws(quick: bool) -> None:
+    """The deciles of the paper's job. The replicates take 1,152 bytes a draw."""
+    sizes = (1000, 10_000 if quick else 1_000_000)
+    rows = [fresh(188, 228, 8, draws, None, 1, PERCENTILES[9::10]) for draws in sizes]
+    show("First calls", [row | {"replicates, GiB": 1152 * row["B"] / 2**30} for row in rows], 2)
+
+
 if __name__ == "__main__":
-    choose({"budget": budget, "million": million}, __doc__)
+    choose({"budget": budget, "million": million, "many_draws": many_draws}, __doc__)

@@ -17,7 +17,7 @@ import jaxhq as hq
 from benchmarks.common import (
     PERCENTILES,
     choose,
-    dependent_regression,
+    noisy_regression,
     regression,
     show,
     side_by_side,
@@ -62,6 +62,28 @@ def baselines(quick: bool) -> None:
     show("Times as fast as each, geometric mean", ratios, 1)
 
 
+def avx2(quick: bool) -> None:
+    """The same in a process in which no library uses AVX-512. It is left out of a quick run."""
+    settings = {
+        "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+        "OPENBLAS_CORETYPE": "Haswell",
+        "NUMBA_CPU_NAME": "haswell",
+        "NUMBA_CPU_FEATURES": "",
+        "XLA_FLAGS": "--xla_cpu_max_isa=AVX2",
+    }
+    script = """
+from benchmarks import speed
+from jaxhq.native import library
+narrow = library.usable()[:2]
+assert narrow[-1].instructions == "avx2"
+library.usable = lambda: narrow
+speed.baselines(quick=False)
+"""
+    if not quick:
+        command = [sys.executable, "-W", "ignore", "-c", script]
+        subprocess.run(command, env=os.environ | settings, check=True)
+
+
 def _compare(title: str, jobs: dict[str, Any], quick: bool, rounds: int = 5) -> None:
     """Warm seconds, and their ratio to the first job's."""
     jobs = dict(list(jobs.items())[: 1 if quick else None])
@@ -79,10 +101,10 @@ def many_draws(quick: bool) -> None:
     def call(draws: int, **options: Any) -> None:
         hq.quantiles(panel, draws=draws, **options).tidy()
 
-    for draws in (300,) if quick else (1000, 2000, 4000, 8000, 16_000, 32_000, 64_000, 100_000):
+    for draws in (300,) if quick else (1000, 4000, 8000, 16_000, 32_000, 100_000):
         jobs = {"base": partial(call, 4000), "ours": partial(call, draws, tau=PERCENTILES)}
-        side_by_side(jobs, 1)
-        seconds = side_by_side(jobs, 1 if quick else 5 if draws > 10_000 else 15)
+        jobs["base"]()
+        seconds = side_by_side(jobs, 1 if quick else 3 if draws > 10_000 else 11)
         base, ours = (1e9 * seconds[n] / sizes[0] / b for n, b in (("base", 4000), ("ours", draws)))
         rows.append({"B": draws, "deciles": base, "99 quantiles": ours, "ratio": ours / base})
     show(f"Nanoseconds a fit at N, T, K = {sizes}", rows, 2)
@@ -92,13 +114,13 @@ def automatic(quick: bool) -> None:
     """With common shocks and correlation over time, beside the plain deciles with 999 draws."""
     rows = []
     for sizes in [(200, 40, 2)] if quick else [(20_000, 40, 3), (200_000, 40, 3), (2000, 60, 12)]:
-        panel = hq.Panel.from_arrays(*dependent_regression(*sizes))
+        panel = hq.Panel.from_arrays(*noisy_regression(*sizes))
         plain, auto = (partial(hq.quantiles, panel, auto=choice) for choice in (False, True))
         chosen = auto().diagnostics
         assert quick or (chosen["common"] and chosen["serial"])
         assert chosen["correction"] == "deconvolution"
         jobs = {"plain": lambda call=plain: call().tidy(), "auto": lambda call=auto: call().tidy()}
-        seconds = side_by_side(jobs, 1 if quick else 7)
+        seconds = side_by_side(jobs, 1 if quick else 5)
         ratio = seconds["auto"] / seconds["plain"]
         rows.append(dict(zip("NTK", sizes, strict=True)) | seconds | {"ratio": ratio})
     show("Seconds", rows)
@@ -215,6 +237,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", hq.InferenceWarning)
     parts = (
         baselines,
+        avx2,
         many_draws,
         automatic,
         growth,

@@ -17,7 +17,8 @@ import numpy as np
 import jaxhq as hq
 from benchmarks.common import choose, regression, show, side_by_side
 from benchmarks.speed import QUICK, SHAPES, job
-from jaxhq.engine import host, threads
+from jaxhq import threads
+from jaxhq.engine import host
 from jaxhq.engine.host import compiled
 from jaxhq.engine.precision import own_settings
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import jaxhq as hq
-from jaxhq import limits
-from jaxhq.engine import devices, threads
+from jaxhq import limits, threads
+from jaxhq.engine import devices
 from jaxhq.engine.precision import HOST
 from jaxhq.io import writing
 

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from jaxhq import threads
 from jaxhq.advice import Check, argument
 from jaxhq.api.arguments import (
     DECILES,
@@ -38,6 +39,7 @@ from jaxhq.results.result import Result
 from jaxhq.statistics.quantile_curve import QuantileCurve
 
 
+@threads.owning_cores
 def conditional_quantiles(
     model: str | Panel | Estimates,
     data: TableLike | None = None,
@@ -95,6 +97,7 @@ def conditional_quantiles(
     table = data if characteristics is None else characteristics
     design = _design(given, table, grouping.units)
     call = Call(
+        regressions=len(levels),
         settings={
             "estimator": "conditional_quantiles",
             "tau": levels,

@@ -9,10 +9,12 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from jaxhq import threads
 from jaxhq.advice import argument, spell
 from jaxhq.api.arguments import panel_groups
 from jaxhq.api.distribution import distribution
 from jaxhq.api.moments import moments
+from jaxhq.api.preparation import workload_of
 from jaxhq.api.quantiles import quantiles
 from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.contents import PanelData
@@ -38,6 +40,7 @@ from jaxhq.simulation.trials import Fit, run_trials, tally
 from jaxhq.simulation.world import SHAPES, World, plant
 
 
+@threads.owning_cores
 def coverage(
     estimator: Callable[..., Fit],
     model: str | Panel,
@@ -111,7 +114,8 @@ def coverage(
     grouping = panel_groups(model, data, unit, time, weights, min_periods, pooled=pooled)
     (panel,) = grouping.contents
     _refuse_lagged_outcome(panel)
-    engine = Engine(replace(compute, progress=False), seed, grouping.digest, {})
+    work = workload_of(grouping).first_step()
+    engine = Engine(replace(compute, progress=False), seed, grouping.digest, {}, work=work)
     fits = fit_units(LeastSquares().read(panel, engine), engine.passes)
     dependence = measure_dependence(fits, thorough=True).completed(fits, serial=False)
     _warn_of_bias(fits.terms, dependence.bias)

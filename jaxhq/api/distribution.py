@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from jaxhq import threads
 from jaxhq.api.arguments import (
     Numbers,
     Terms,
@@ -32,6 +33,7 @@ from jaxhq.statistics.cdf import Cdf
 GRID = 41
 
 
+@threads.owning_cores
 def distribution(
     model: str | Panel | Estimates,
     data: TableLike | None = None,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxhq import threads
 from jaxhq.advice import Remedy, argument, spell, with_draws
 from jaxhq.api.arguments import (
     DECILES,
@@ -17,7 +18,7 @@ from jaxhq.api.arguments import (
     check_terms,
     panel_groups,
 )
-from jaxhq.api.preparation import group_engines, group_settings
+from jaxhq.api.preparation import group_engines, group_settings, workload_of
 from jaxhq.api.report import report, together
 from jaxhq.bootstrap.resampling import (
     Resampling,
@@ -35,15 +36,11 @@ from jaxhq.data.grouping import By
 from jaxhq.data.panel import Panel
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.run import Engine
+from jaxhq.engine.workload import quantile_regressions
 from jaxhq.errors import InputError, check_choice
 from jaxhq.first_step.fits import announce
-from jaxhq.quantreg.fixed_effects import (
-    Within,
-    WithinFit,
-    bootstrap_panel,
-    half_panels,
-    within_units,
-)
+from jaxhq.quantreg.fixed_effects import Within, WithinFit, half_panels, within_units
+from jaxhq.quantreg.panel_draws import bootstrap_panel, require_room
 from jaxhq.quantreg.solver import NO_DRAWS, Drawn
 from jaxhq.results.findings import Findings, key_table
 from jaxhq.results.result import FixedEffectsResult
@@ -71,6 +68,7 @@ class _Asked(NamedTuple):
         return {"bootstrap": self.bootstrap, **scheme, "correction": self.correction}
 
 
+@threads.owning_cores
 def fe_quantreg(
     model: str | Panel,
     data: TableLike | None = None,
@@ -125,9 +123,11 @@ def fe_quantreg(
     asked = _Asked(terms, levels, bootstrap, scheme, draws, correction)
     grouping = panel_groups(model, data, unit, time, weights, min_periods, by)
     settings = {"estimator": "fe_quantreg", "tau": levels, "draws": draws}
-    engine = Engine(
-        compute, seed, grouping.digest, settings | asked.plan() | group_settings(grouping)
-    )
+    settings |= asked.plan() | group_settings(grouping)
+    # A draw leaves out a third of the units or rows, starts at the estimate, and may pool rows.
+    size, solves = workload_of(grouping), len(levels) * (1 + draws / 4)
+    work = quantile_regressions(solves, size.rows, size.terms)
+    engine = Engine(compute, seed, grouping.digest, settings, work=work)
 
     def lay_out(panel: PanelData) -> list[Within]:
         """The whole panel, followed by any halves."""
@@ -137,6 +137,7 @@ def fe_quantreg(
         return [whole, *half_panels(panel, whole, engine.backend)]
 
     panels = grouping.on_shared_units(lay_out, lambda own: own[0].kept)
+    grouping.each(lambda own: require_room(engine, own[0], levels, draws), panels)
     engines = group_engines(engine, grouping, common=scheme.common)
     groups = grouping.each(partial(_regress, asked), engines, panels)
     return FixedEffectsResult(together(grouping, groups))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jaxhq import threads
 from jaxhq.advice import argument
 from jaxhq.api.arguments import (
     Numbers,
@@ -33,6 +34,7 @@ LEAST_DRAWS = 19  # for a joint p-value of 0.05
 FEWEST_BEYOND = 2  # units beyond the outermost default level
 
 
+@threads.owning_cores
 def luck(
     model: str | Panel,
     data: TableLike | None = None,

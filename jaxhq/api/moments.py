@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxhq import threads
 from jaxhq.advice import argument
 from jaxhq.api.arguments import (
     Terms,
@@ -30,6 +31,7 @@ from jaxhq.results.result import Result, of_moments
 from jaxhq.statistics.mean_and_variance import MeanAndVariance
 
 
+@threads.owning_cores
 def moments(
     model: str | Panel | Estimates,
     data: TableLike | None = None,

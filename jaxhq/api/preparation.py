@@ -28,6 +28,7 @@ from jaxhq.data.grouping import Grouping
 from jaxhq.dependence.measure import Dependence, measure_dependence
 from jaxhq.engine.compute import Compute
 from jaxhq.engine.run import Engine
+from jaxhq.engine.workload import Workload, quantile_regressions
 from jaxhq.errors import InputError
 from jaxhq.first_step.fits import (
     FirstStepLike,
@@ -64,6 +65,7 @@ class Call:
     of_variance: bool = False  # whether the variance across units is what is asked
     needs_t: bool = False  # whether units with no t statistic are left out
     always_common: bool = False  # whether the draws are common, whatever `resampling` says
+    regressions: int = 0  # quantile regressions across units, for each term in each draw
 
 
 def prepare(call: Call) -> tuple[Correction, list[Job]]:
@@ -208,7 +210,26 @@ def _engine(call: Call, request: Request, stated: Resampling | None) -> Engine:
     least_squares = request.first_step.linear
     float32 = call.float32 and request.raw_data and least_squares
     settings |= group_settings(call.grouping)
-    return Engine(call.compute, call.seed, call.grouping.digest, settings, float32, least_squares)
+    digest, work = call.grouping.digest, _work(call, request)
+    return Engine(call.compute, call.seed, digest, settings, float32, least_squares, work)
+
+
+def workload_of(grouping: Grouping[PanelData | EstimatesData]) -> Workload:
+    """Of all the groups. Estimates count as one row each."""
+    groups = grouping.contents
+    rows = (own.lengths.sum() if isinstance(own, PanelData) else len(own.units) for own in groups)
+    return Workload(sum(len(own.units) for own in groups), int(sum(rows)), len(groups[0].terms))
+
+
+def _work(call: Call, request: Request) -> float:
+    """Where the data are to choose the correction, the bootstrap is counted."""
+    size, correction = workload_of(call.grouping), correction_named(call.correction)
+    if correction is not None and not correction.draws_periods:
+        return size.first_step() + size.deconvolution()
+    solves = call.regressions * size.terms * (1 + request.draws)
+    work = size.first_step() + size.second_step(request.draws)
+    work += quantile_regressions(solves, size.units, 1)
+    return work + request.raw_data * size.refits(request.draws, linear=request.first_step.linear)
 
 
 def _choose_resampling(

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from jaxhq import threads
 from jaxhq.advice import argument, spell
 from jaxhq.api.arguments import (
     DECILES,
@@ -31,6 +32,7 @@ from jaxhq.results.result import Result
 from jaxhq.statistics.quantile_curve import QuantileCurve
 
 
+@threads.owning_cores
 def quantiles(
     model: str | Panel | Estimates,
     data: TableLike | None = None,

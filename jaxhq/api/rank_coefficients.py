@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxhq import threads
 from jaxhq.advice import argument, spell
 from jaxhq.api.arguments import (
     DECILES,
@@ -18,7 +19,7 @@ from jaxhq.api.arguments import (
     check_terms,
     panel_groups,
 )
-from jaxhq.api.preparation import group_engines, group_settings
+from jaxhq.api.preparation import group_engines, group_settings, workload_of
 from jaxhq.api.report import report, together
 from jaxhq.bootstrap.by_rank import RankBootstrap
 from jaxhq.bootstrap.job import assemble, shared_shifts, with_shared_error
@@ -53,6 +54,7 @@ class _Asked(NamedTuple):
     draws: int
 
 
+@threads.owning_cores
 def rank_coefficients(
     model: str | Panel,
     data: TableLike | None = None,
@@ -110,7 +112,9 @@ def rank_coefficients(
     grouping = panel_groups(model, data, unit, time, weights, min_periods, by, pooled=pooled)
     settings = {"estimator": "rank_coefficients", "tau": levels, "draws": draws}
     settings |= {"bootstrap": bootstrap, **group_settings(grouping)}
-    engine = Engine(compute, seed, grouping.digest, settings)
+    size = workload_of(grouping)
+    work = size.first_step() + size.second_step(draws)
+    engine = Engine(compute, seed, grouping.digest, settings, work=work)
     asked = _Asked(
         check_terms(terms, grouping.contents[0].terms), levels, x_star, bootstrap, m, draws
     )

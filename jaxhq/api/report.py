@@ -102,7 +102,7 @@ def _findings(correction: Correction, job: Job, corrected: Corrected, curves: Cu
 
     def by_row(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
         """(..., R) from (..., M, Q) by design."""
-        cells = np.stack([arrays[design] for design in designs], axis=-1)
+        cells = _side_by_side([arrays[design] for design in designs])
         cells = cells if used.all() else cells[..., used, :]
         return cells.reshape(*arrays[designs[0]].shape[:-2], len(keys))
 
@@ -132,6 +132,16 @@ def _findings(correction: Correction, job: Job, corrected: Corrected, curves: Cu
     if correction.name is None and corrected.bias is not None:
         found = replace(found, noise_bias=corrected.bias.size[used].repeat(len(designs)))
     return report(found, job.engine, _checks(correction, job, unsorted, curves))
+
+
+def _side_by_side(arrays: list[np.ndarray]) -> np.ndarray:
+    """Stacked on a last axis. Views of such a stack give it back, which spares a large copy."""
+    whole = arrays[0].base
+    if isinstance(whole, np.ndarray) and whole.shape == (*arrays[0].shape, len(arrays)):
+        layouts = [whole[..., place].__array_interface__ for place in range(len(arrays))]
+        if layouts == [own.__array_interface__ for own in arrays]:
+            return whole
+    return np.stack(arrays, axis=-1)
 
 
 def _sorts(job: Job, curves: Curves) -> bool:

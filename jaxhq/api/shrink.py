@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxhq import threads
 from jaxhq.advice import Check
 from jaxhq.api.arguments import Terms, check_null, model_groups, or_auto
 from jaxhq.api.preparation import Call, prepare
@@ -32,6 +33,7 @@ class _Term(NamedTuple):
     converged: bool
 
 
+@threads.owning_cores
 def shrink(
     model: str | Panel | Estimates,
     data: TableLike | None = None,

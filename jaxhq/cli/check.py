@@ -40,7 +40,8 @@ def check(quick: bool) -> None:
     """
     import jax
 
-    from jaxhq.engine import devices, threads
+    from jaxhq import threads
+    from jaxhq.engine import devices
 
     click.echo(_versions())
     click.echo(f"CPU: {threads.cores()} cores")
@@ -62,7 +63,10 @@ def check(quick: bool) -> None:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hq.InferenceWarning)
-        all_agree = _compare(found, quick) if accelerated else True
+        all_agree = True
+        for kind in dict.fromkeys(device.device_kind for device in found) if accelerated else ():
+            # One job runs on cards of one model.
+            all_agree &= _compare([own for own in found if own.device_kind == kind], quick)
         click.echo("\nFor a report, copy from here on:\n")
         for line in _benchmark(card, quick):
             click.echo(line)
@@ -88,7 +92,7 @@ def _cpu_backend() -> str:
 
 def _compare(found: list["Device"], quick: bool) -> bool:
     """Run each estimator on the devices and on the CPU, and say whether all answers agree."""
-    click.echo("\nSeconds for a second call, on simulated data:")
+    click.echo(f"\nSeconds for a second call on {found[0].device_kind}, with simulated data:")
     gaps = []
     for name, job in _jobs(quick).items():
         expected, on_cpu = _timed(job, hq.Compute(devices="cpu", progress=False))
@@ -106,7 +110,7 @@ def _benchmark(card: "Device | None", quick: bool) -> Iterator[str]:
     """The lines of a Markdown table: fits a second in each precision, on a card and on the CPU."""
     import numpy as np
 
-    from jaxhq.engine import threads
+    from jaxhq import threads
 
     cpu = f"CPU ({platform.machine()}), {threads.cores()} cores"
     places: list[tuple[str, list[Device] | str, int]] = [(cpu, "cpu", _CPU_DRAWS)]

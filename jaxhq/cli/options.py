@@ -275,7 +275,7 @@ bootstrap = together(
         "--devices",
         metavar="cpu|gpu|all|N",
         callback=_count_or_word,
-        help="Where to run. [default: one GPU, or else the CPU]",
+        help="Where to run. [default: one GPU, or the CPU for a small job]",
     ),
     click.option("--progress/--no-progress", default=None, help="[default: on long runs]"),
 )

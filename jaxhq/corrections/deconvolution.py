@@ -6,9 +6,10 @@ serve uniform bands, are normal draws with the model's covariance. The method is
 """
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -39,6 +40,13 @@ from jaxhq.statistics.mean_and_variance import MEAN, VARIANCE
 from jaxhq.statistics.statistic import Statistic
 
 DENSITY_POINTS = 201
+# The bytes that one term's fit holds: arrays of bins by components, and some of all the units.
+FIT_BYTES, BYTES_A_UNIT = 60_000_000, 200
+# With more values of the regressors, the passes over them outlast the fit of a prior. The threads
+# then share each pass, and not the terms.
+MANY_VALUES = 2**23
+
+Value = TypeVar("Value")
 
 
 class _Term(NamedTuple):
@@ -67,7 +75,7 @@ class Deconvolution(Correction):
         return request.designs
 
     def correct(self, job: Job, statistic: Statistic) -> Corrected:
-        terms = [_deconvolve(job, statistic, term) for term in each_term(job)]
+        terms = _fit_each_term(job, job.scheme, partial(_deconvolve, job, statistic))
         answers = [term.answer for term in terms]
         estimate = np.stack([answer.estimate for answer in answers])
         unresolved = [np.any([a.unresolved[d] for d in job.designs], axis=0) for a in answers]
@@ -117,10 +125,7 @@ class Deconvolution(Correction):
         return [replace(own, replicates=rows) for own, rows in zip(groups, replicates, strict=True)]
 
 
-def _deconvolve(job: Job, statistic: Statistic, term: int) -> _Term:
-    values = job.fits.values[term]
-    noise = unit_noise(job, term, common=job.scheme.common, serial=job.scheme.serial)
-    fitted = fit_distribution(values, noise, job.weighting)
+def _deconvolve(job: Job, statistic: Statistic, fitted: FittedDistribution, term: int) -> _Term:
     answer = statistic.deconvolved(fitted, term)
     low, high = np.quantile(job.fits.ordered[term], [0.01, 0.99])
     margin = 0.1 * (high - low) or 1.0
@@ -173,14 +178,27 @@ def _with_dependence(job: Job, statistic: Statistic) -> correlation.Alternative 
     """The results under the dependence that the residuals show, if the scheme leaves some out."""
     if (fuller := fuller_scheme(job)) is None:
         return None
-    common, serial = fuller.common, fuller.serial
-    answers = []
-    for term in each_term(job):
-        noise = unit_noise(job, term, common=common, serial=serial)
-        fitted = fit_distribution(job.fits.values[term], noise, job.weighting)
-        answers.append(statistic.deconvolved(fitted, term))
+    answers = _fit_each_term(job, fuller, statistic.deconvolved)
     estimate = np.stack([answer.estimate for answer in answers])
-    return correlation.Alternative(estimate, _std_errors(job, answers), common, serial)
+    return correlation.Alternative(
+        estimate, _std_errors(job, answers), fuller.common, fuller.serial
+    )
+
+
+def _fit_each_term(
+    job: Job, scheme: Scheme, use: Callable[[FittedDistribution, int], Value]
+) -> list[Value]:
+    """`use` of each term's distribution and place, under the dependence in this `scheme`."""
+    fits = job.fits
+
+    def fit(term: int) -> Value:
+        noise = unit_noise(job, term, common=scheme.common, serial=scheme.serial)
+        return use(fit_distribution(fits.values[term], noise, job.weighting), term)
+
+    if fits.linear and fits.sizes["rows"] * fits.regressors > MANY_VALUES:
+        return list(map(fit, each_term(job)))
+    size = FIT_BYTES + BYTES_A_UNIT * len(fits.units)
+    return fits.passes.map("prior", fit, range(len(fits.terms)), "terms", size)
 
 
 def each_term(job: Job) -> Iterator[int]:

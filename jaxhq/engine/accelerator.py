@@ -29,7 +29,7 @@ from jaxhq.engine.task import (
     Task,
     add_totals,
 )
-from jaxhq.engine.tiles import ceiling, even_split, tiles_of
+from jaxhq.engine.tiles import ceiling, even_split, odd_at_most, odd_split, tiles_of
 from jaxhq.errors import InputError
 from jaxhq.kernels import whole_tile
 from jaxhq.kernels.arrays import AnyArray
@@ -72,6 +72,9 @@ def plan(task: Task, draws: int, budget: int) -> _Plan:
     It refits a *batch* of draws tile by tile, and builds each unit's moments once a batch, so a
     batch should be large. A sort needs several times the room of what it sorts, so the batch is
     then reduced in *parts*.
+
+    Tiles have an odd number of fits. Given an even number, XLA makes each of a GPU's threads solve
+    two or four at once, and their registers spill: 40 kB of them at 14 terms.
     """
     refitting = task.refitting
     buckets = refitting.buckets if refitting else []
@@ -107,18 +110,20 @@ def plan(task: Task, draws: int, budget: int) -> _Plan:
         *(8 * _CELLS // (need.a_fit + calendar) for need in needs),
     ]
     most = _at_least_one(min(limits), budget)
-    lanes = part = even_split(draws, most, 8)
+    lanes = part = odd_split(draws, most)
     if lanes > min(widest, free // (held + reducing)):
-        part = even_split(lanes, min(widest, (free - held * most) // reducing))
-        lanes = even_split(draws, most, part)
+        largest = odd_at_most(min(widest, (free - held * most) // reducing))
+        parts = ceiling(lanes, largest) | 1
+        part = odd_split(ceiling(draws, parts), min(largest, most // parts))
+        lanes = parts * part
 
     scratch = min(free - held * lanes, _TILE)
     tiles, redraws = [], []
     for bucket, need in zip(buckets, needs, strict=True):
-        tiles.append(even_split(bucket.size, max(1, scratch // (need.a_unit + lanes * need.a_fit))))
+        tiles.append(odd_split(bucket.size, max(1, scratch // (need.a_unit + lanes * need.a_fit))))
         # A gathered fit shares nothing with the next, so it needs a unit's scratch too.
         room = scratch // (2 * (need.a_unit + need.a_fit + calendar))
-        redraws.append(max(1, min(int(_REDRAWN_SHARE * tiles[-1] * lanes), room)))
+        redraws.append(odd_at_most(min(int(_REDRAWN_SHARE * tiles[-1] * lanes), room)))
     return _Plan(lanes, part, tiles, redraws, resident)
 
 

@@ -17,7 +17,7 @@ from jaxhq.errors import InputError
 from jaxhq.io.archive import read_archive, write_archive
 from jaxhq.io.writing import FilePath, check_destination, remove_partial_files
 
-VERSION = 1
+VERSION = 2  # in which a pilot may come before the draws of quantiles; version 1 reads as it is
 _NOT_ARGUMENTS = ("estimator", "choice")  # among the settings that identify a run
 # A write follows the last after a tenth of the time so far, within these bounds in seconds; but
 # writing never takes more than a twentieth of the time.

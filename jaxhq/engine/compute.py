@@ -27,13 +27,15 @@ class Compute:
     ----------
     memory : int or str, optional
         The working memory, in bytes or as text such as ``"2GB"``. By default 1 GB on
-        a CPU, less where little is free, and most of the device's memory on a GPU.
+        a CPU (less where little is free, and more where one draw needs it), and most of the
+        device's memory on a GPU.
     dtype : {"float32", "float64"}, optional
         The precision of least-squares refits. Estimates are always float64. By default float32
         on a GPU whose float64 is slow, and float64 elsewhere.
     devices : {"cpu", "gpu", "all"}, int or list of JAX devices, optional
-        Where to run. By default on one device, a GPU if there is one. Units and draws are split
-        among several; ``"all"`` includes those of other processes under ``jax.distributed``.
+        Where to run. By default on one GPU, if there is one and the job would take the CPU longer
+        than compiling for it does. Units and draws are split among several cards of one model;
+        ``"all"`` includes those of other processes under ``jax.distributed``.
     checkpoint : path, optional
         A file that keeps the draws made so far. The same call then resumes from it.
     progress : bool, optional

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxhq.advice import spell
 from jaxhq.engine.precision import Device
-from jaxhq.errors import InputError, check_count
+from jaxhq.errors import InputError, check_count, some
 from jaxhq.limits import memory_at_hand
 
 HOST_BUDGET = 1_000_000_000
@@ -39,7 +39,30 @@ def choose(wanted: object) -> list[Device]:
             f"devices must be CPUs or GPUs, not {named[0].platform.upper()} devices, which have no "
             f"full float64. Use {spell({'devices': 'cpu'})}."
         )
-    return named
+    return _of_one_model(named, may_leave_out=isinstance(wanted, str))
+
+
+def _of_one_model(named: list[Device], *, may_leave_out: bool) -> list[Device]:
+    """XLA runs a process's program only on cards of one model, and a display often has its own."""
+    first = {own.process_index: own.device_kind for own in reversed(named)}
+    alike = [own for own in named if own.device_kind == first[own.process_index]]
+    if len(alike) < len(named) and (len(first) > 1 or not may_leave_out):
+        raise InputError(
+            f"One job runs on cards of one model, and devices has "
+            f"{some(sorted({own.device_kind for own in named}))}. Name cards that are alike, or "
+            "hide the others with CUDA_VISIBLE_DEVICES."
+        )
+    return alike
+
+
+def in_place_of(default: Device) -> list[Device]:
+    """The CPU, for a small job; none if JAX's `default` is no card, or was the user's choice."""
+    if default.platform != "gpu" or jax.config.values["jax_default_device"] is not None:
+        return []
+    try:
+        return _of_platform("cpu")[:1]
+    except InputError:  # JAX_PLATFORMS hides it
+        return []
 
 
 def _named(wanted: object) -> list[Device]:

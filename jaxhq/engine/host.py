@@ -10,8 +10,8 @@ from typing import Protocol, TypeAlias, TypeVar
 import jax
 import numpy as np
 
+from jaxhq import threads
 from jaxhq.advice import argument
-from jaxhq.engine import threads
 from jaxhq.engine.precision import Device, own_settings
 from jaxhq.engine.task import (
     Batch,
@@ -32,7 +32,7 @@ from jaxhq.kernels.periods import Stream
 from jaxhq.kernels.refit import Refit, Refitted
 from jaxhq.kernels.signs import SignFlips
 from jaxhq.kernels.units import UnitBucket
-from jaxhq.limits import in_bytes
+from jaxhq.limits import in_bytes, memory_at_hand
 from jaxhq.native.library import Library
 from jaxhq.native.native_backend import NativeBackend
 from jaxhq.native.refitter import STAGED, Refitter, SignFlipper
@@ -99,8 +99,7 @@ class _JaxRefits:
 
     def __init__(self, refitting: Refitting, device: Device) -> None:
         self.refitting, self.device = refitting, device
-        needs = (refitting.bytes_a_unit(g) + refitting.bytes_a_fit(g) for g in refitting.buckets)
-        self.least = max(needs)
+        self.least = refitting.least_scratch
 
     def calls(self, size: int, threads: int, scratch: int) -> list[Call]:
         buckets = self.refitting.buckets
@@ -165,10 +164,20 @@ def _draw_by_draw(step: DrawStep, batch: Batch) -> Output:
 
 
 class HostRunner:
-    """Plans a task within `budget` bytes, and runs it a batch of `size` draws at a time."""
+    """Plans a task within `budget` bytes, and runs it a batch of `size` draws at a time.
+
+    A budget that the user has not `stated` grows to what one draw needs, if that much is free.
+    """
 
     def __init__(
-        self, task: Task, draws: int, budget: int, device: Device, backend: Backend, cores: int
+        self,
+        task: Task,
+        draws: int,
+        budget: int,
+        device: Device,
+        backend: Backend,
+        cores: int,
+        stated: bool = True,
     ) -> None:
         self.task, self.device, self.native = task, device, isinstance(backend, NativeBackend)
         refits: _HostRefits | None = None
@@ -183,10 +192,12 @@ class HostRunner:
         if refits:
             held, least = held + cores * refits.a_draw, max(least, refits.least)
         if held + least > budget:
-            raise InputError(
-                f"One draw needs more than the memory budget allows. Raise "
-                f"{argument('memory', '{}=')} to {in_bytes(1.5 * (held + least))} or more."
-            )
+            budget = int(1.5 * (held + least))
+            if stated or budget > memory_at_hand():
+                raise InputError(
+                    f"One draw needs more than the memory budget allows. Raise "
+                    f"{argument('memory', '{}=')} to {in_bytes(budget)} or more."
+                )
         # The threads' scratch gets a share of the budget, and the batch gets the rest. Without
         # refits a batch holds next to nothing.
         room = min(budget // 4 if refits else 7 * budget // 8, budget - held)

@@ -18,12 +18,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxhq import threads
 from jaxhq.advice import argument, spell
-from jaxhq.engine import threads
 from jaxhq.engine.devices import HOST_BUDGET, is_out_of_memory
 from jaxhq.engine.precision import Device, own_settings
 from jaxhq.engine.progress import progress_bar
-from jaxhq.engine.tiles import even_split
+from jaxhq.engine.tiles import ceiling, even_split
 from jaxhq.errors import InputError
 from jaxhq.kernels.arrays import Entries, add, namespace
 
@@ -151,6 +151,23 @@ class Passes:
 
         return self._within_memory(attempt)
 
+    def map(
+        self, stage: str, work: Callable[[Any], Value], items: Sequence[Any], unit: str, size: int
+    ) -> list[Value]:
+        """NumPy's `work` on each item, which takes `size` bytes. The CPU's threads share them.
+
+        With a device they go one by one, since `work` may run a pass there.
+        """
+        with self.on_cpu.bar(stage, len(items), unit) as show:
+            if self.devices is None:
+                cores = min(threads.cores(), max(1, self.budget // size))
+                return _on_threads(work, items, lambda done: show(done * len(items)), cores)
+            found = []
+            for item in items:
+                found.append(work(item))
+                show(len(found))
+            return found
+
     def cut(self, part: Part, cells: int = 0) -> list[Part]:
         """A part as a device will hold it: in tiles, the last filled up. A CPU takes it whole."""
         if self.devices is None:
@@ -196,6 +213,8 @@ class Passes:
         for place, part in enumerate(parts):
             units, own = count_units(part), _cells(part, cells[place] if cells else 0)
             size = max(most // own, least[place] if least else 0, 2)
+            if units > size:  # equal tiles keep the threads busy alike
+                size = max(even_split(ceiling(units, 2), size), least[place] if least else 0, 2)
             edges = [*range(0, max(units - 1, 1), size), units]
             tiles += [(place, slice(*ends)) for ends in pairwise(edges)]
         return tiles

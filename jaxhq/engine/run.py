@@ -5,26 +5,27 @@ import zlib
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import cache
 from typing import TypeVar
 
 import jax
 import numpy as np
 
-from jaxhq import forking
+from jaxhq import forking, threads
 from jaxhq.advice import argument, spell
-from jaxhq.engine import devices, team, threads
+from jaxhq.engine import devices, team, workload
 from jaxhq.engine.accelerator import AcceleratorRunner
 from jaxhq.engine.checkpoint import Checkpoint, Stage, as_json
 from jaxhq.engine.compute import Compute, parse_bytes
 from jaxhq.engine.host import HostRunner, compiled
 from jaxhq.engine.passes import Passes
-from jaxhq.engine.precision import HOST, own_settings
+from jaxhq.engine.precision import HOST, Device, own_settings
 from jaxhq.engine.progress import progress_bar
 from jaxhq.engine.task import Batch, Named, Outcome, Runner, Task
-from jaxhq.errors import InputError, check_count
+from jaxhq.errors import InputError, check_count, some, warn
 from jaxhq.kernels.random import seed_key
 from jaxhq.limits import require_memory
-from jaxhq.native.native_backend import NativeBackend, choose_backend
+from jaxhq.native.native_backend import HOW_TO_BUILD, NativeBackend, choose_backend
 
 MOST_SPARE = 250_000_000
 
@@ -36,6 +37,7 @@ class Engine:
 
     `digest()` of the data and the `settings` tell that call from all others. Only with `float32`
     can its refits run in that precision, and only with `least_squares` on the native back end.
+    `work` is the call's cost by `workload.py`, where that is known.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Engine:
         settings: Mapping[str, object],
         float32: bool = False,
         least_squares: bool = True,
+        work: float | None = None,
     ) -> None:
         if not isinstance(compute, Compute | None):
             raise InputError(f"compute must be hq.Compute(...), not {compute!r}.")
@@ -57,12 +60,10 @@ class Engine:
         self.resumed = self.retries = 0
         self.refitted = False  # whether anything ran in `dtype`, and not in float64
 
-        if compute.devices is None and (
-            compute.backend == "native" or devices.only_cpu_installed()
-        ):
-            self.devices = local = [HOST]
-        else:
-            self.devices = devices.choose(compute.devices)
+        seconds = None if work is None else workload.seconds(work)
+        self.devices, self.notes = _place(compute, seconds)
+        local = self.devices
+        if local != [HOST]:
             local = [d for d in self.devices if d.process_index == jax.process_index()]
         self.device, self.distributed = local[0], len(local) < len(self.devices)
         self.on_host = devices.on_host(self.devices)
@@ -70,7 +71,8 @@ class Engine:
 
         asked = None if compute.dtype is None else np.dtype(compute.dtype).name
         dtype = (asked or devices.quick_dtype(self.device)) if float32 else "float64"
-        self.notes = [] if asked in (None, dtype) else ["This method runs in float64 only."]
+        if asked not in (None, dtype):
+            self.notes.append("This method runs in float64 only.")
         self.checkpoint = None
         if compute.checkpoint is not None or self.distributed:
             identity = {"data": digest(), "seed": self.seed, **settings}
@@ -91,6 +93,13 @@ class Engine:
         )
         if not isinstance(self.backend, NativeBackend):
             forking.before_using_jax()
+        would_be_native = self.on_host and dtype == "float64" and least_squares
+        self._misses_kernels = (
+            would_be_native
+            and compute.backend is None
+            and self.backend.name == "jax"
+            and (seconds or 0) >= workload.NOTICEABLE_SECONDS
+        )
         self.passes = Passes(None if self.on_host else local, self.budget, compute.progress)
         # The share of the budget that a task may fill with more than its final replicates.
         self.spare = self.keep("spare", min(self.budget // 8, MOST_SPARE))
@@ -156,12 +165,14 @@ class Engine:
                     raise InputError(f"The processes differ in `{name}`. Give each the same.")
 
     def describe(self) -> dict[str, object]:
-        """Facts for the diagnostics."""
+        """Facts for the diagnostics. A card is named only if some stage ran on it."""
+        kind = self.device.device_kind
+        used = any(place.startswith(kind) for place in self.passes.ran.values())
         return {
             **self.singular,
             "backend": self.backend.name,
-            "device": self.device.device_kind,
-            "device_count": len(self.devices),
+            "device": kind if used else "cpu",
+            "device_count": len(self.devices) if used else 1,
             "precision": self._precision,
             "stages": dict(self.passes.ran),
             "seed": self.seed,
@@ -174,6 +185,9 @@ class Engine:
         return self.dtype.name if self.refitted else "float64"
 
     def _note(self, stage: str) -> None:
+        """Record where a `stage` of the back end's kernels is about to run."""
+        if self._misses_kernels:
+            _say_how_to_build()
         library = "C++" if isinstance(self.backend, NativeBackend) else "JAX"
         self.passes.ran[stage] = f"{self.device.device_kind}, {library}, {self._precision}"
 
@@ -206,11 +220,7 @@ class Engine:
         self.refitted |= task.refitting is not None
         self._note("draws")
         numbers = np.arange(draws, dtype=np.uint32) if only is None else only.astype(np.uint32)
-        require_memory(
-            3 * task.kept * len(numbers),
-            f"The replicates of {len(numbers):,} draws",
-            "Ask for fewer draws, quantiles or terms.",
-        )
+        _require_memory_for(task, len(numbers), copied=self.checkpoint is not None)
         tallies = {name: np.zeros((), np.int64) for name in ("redrawn", "failed") if task.refitting}
         stage = Stage(_on_host(task.totals) | tallies)
         if self.checkpoint:
@@ -238,6 +248,7 @@ class Engine:
 
     def require_room(self, task: Task, draws: int) -> None:
         """Refuse now a task that may be needed later, if the budget cannot hold it."""
+        _require_memory_for(task, draws, copied=self.checkpoint is not None)
         with self.settings():
             self._runner(task, draws)
 
@@ -248,10 +259,12 @@ class Engine:
             scratch = task.scratch + 32 * task.refitting.derived_rows * task.refitting.shape[1]
             task = replace(task, steps=[task.refitting.derive[0], *task.steps], scratch=scratch)
         if self.on_host:
-            working = self.budget - min(self.spare, self.budget // 8)
+            kept = max(min(self.spare, self.budget // 8), task.surplus * draws)
+            working = self.budget - min(kept, self.budget // 2)
             if team.suits(task, draws, working):
                 return team.HostTeam(task, draws, working, self.device, self.backend)
-            return HostRunner(task, draws, working, self.device, self.backend, threads.cores())
+            cores, stated = threads.cores(), self.compute.memory is not None
+            return HostRunner(task, draws, working, self.device, self.backend, cores, stated)
         return AcceleratorRunner(task, draws, self.budget, self.devices)
 
     def _advance(
@@ -280,6 +293,41 @@ class Engine:
             if self.checkpoint:
                 self.checkpoint.write(at_once=stage.done == len(numbers))
             show(stage.done)
+
+
+def _place(compute: Compute, seconds: float | None) -> tuple[list[Device], list[str]]:
+    """The devices for a job that would take the CPU so many `seconds`, and notes on that choice."""
+    if compute.devices is None and (compute.backend == "native" or devices.only_cpu_installed()):
+        return [HOST], []
+    chosen = devices.choose(compute.devices)
+    kind, small = chosen[0].device_kind, (seconds or np.inf) < workload.COMPILING_SECONDS
+    if compute.devices is None and small and (cpu := devices.in_place_of(chosen[0])):
+        return cpu, [
+            f"This job ran on the CPU, since it is too small to repay compiling for the {kind}. "
+            f"To run it there, use {spell({'devices': 'gpu'})}."
+        ]
+    if compute.devices == "all" and len(chosen) < len(every := jax.devices()):
+        others = some(sorted({own.device_kind for own in every} - {kind}))
+        return chosen, [f"One job runs on cards of one model, so this one left out {others}."]
+    return chosen, []
+
+
+@cache  # so once in a process
+def _say_how_to_build() -> None:
+    warn(
+        "The native kernels are not installed, so this job runs on JAX, which gives the same "
+        f"answers and takes up to several times as long. {HOW_TO_BUILD} "
+        f"{spell({'backend': 'jax'})} silences this.",
+        UserWarning,
+    )
+
+
+def _require_memory_for(task: Task, draws: int, *, copied: bool) -> None:
+    require_memory(
+        (3 if task.copied or copied else 1) * task.kept * draws,
+        f"The replicates of {draws:,} draws",
+        "Ask for fewer draws, quantiles or terms.",
+    )
 
 
 def _on_host(arrays: Named) -> dict[str, np.ndarray]:

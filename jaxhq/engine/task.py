@@ -104,6 +104,11 @@ class Refitting:
         """The M of one draw's values after `derive`, or 0."""
         return self.derive[1] * self.kernel.fits if self.derive else 0
 
+    @property
+    def least_scratch(self) -> int:
+        """The bytes that one unit needs in one draw, in the widest bucket."""
+        return max(self.bytes_a_unit(own) + self.bytes_a_fit(own) for own in self.buckets)
+
     def bytes_a_fit(self, bucket: UnitBucket) -> int:
         """An upper estimate of the scratch that one unit needs in one draw."""
         if isinstance(bucket.regressors, Basis):
@@ -129,6 +134,8 @@ class Task:
     steps: Sequence[Step]
     scratch: int  # bytes that the steps need for one draw
     kept: int  # bytes that they keep of one draw
+    surplus: int = 0  # those of them that are no replicates, and count against the budget
+    copied: bool = True  # False where what is kept goes into the result as it is
     refitting: Refitting | None = None
     totals: Named = field(default_factory=dict)  # where the steps' sums start
 

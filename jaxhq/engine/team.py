@@ -6,7 +6,7 @@ time.
 
 from collections.abc import Callable
 
-from jaxhq.engine import threads
+from jaxhq import threads
 from jaxhq.engine.host import LANES, HostRunner
 from jaxhq.engine.precision import Device
 from jaxhq.engine.task import Batch, DrawStep, Keep, Named, Task, add_totals

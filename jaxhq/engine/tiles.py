@@ -36,6 +36,16 @@ def even_split(total: int, most: int, multiple: int = 1) -> int:
     return ceiling(total, parts * multiple) * multiple
 
 
+def odd_split(total: int, most: int) -> int:
+    """Likewise an odd size."""
+    return even_split(total, odd_at_most(most)) | 1
+
+
+def odd_at_most(size: int) -> int:
+    """The largest odd number up to `size`, and 1 at least."""
+    return max(1, (size - 1) | 1)
+
+
 def ceiling(total: int, parts: int) -> int:
     """`total` / `parts`, rounded up."""
     return -(-total // parts)

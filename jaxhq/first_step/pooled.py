@@ -19,9 +19,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxhq import threads
 from jaxhq.advice import argument
 from jaxhq.data.contents import PanelData
-from jaxhq.engine import threads
 from jaxhq.engine.passes import Passes
 from jaxhq.errors import InputError, some
 from jaxhq.first_step.rows import UnitRows
@@ -118,8 +118,8 @@ def solve(rows: UnitRows, panel: PanelData) -> Solved:
     rows.passes.on_cpu.note("solving for pooled terms")
     scaled = normal[np.ix_(used, used)] * np.outer(scale, scale)
     del normal, absorbed
-    # On a worker, so that Ctrl-C is heard.
-    ((left, sizes, axes),) = threads.parallel(_svd if panel.instruments else _eigh, [scaled])
+    decompose = _svd if panel.instruments else _eigh
+    left, sizes, axes = threads.factorise(lambda: decompose(scaled), len(scaled))
     known = sizes >= ABSORBED
     names = column_names(panel)[used]
     _refuse_collinear(names, np.linalg.norm(axes[:, ~known], axis=1))
@@ -128,7 +128,9 @@ def solve(rows: UnitRows, panel: PanelData) -> Solved:
     axes, left = (scale[:, None] * own[:, known] for own in (axes, left))
     axes -= null @ (null.T @ axes)
     inverse, free = np.zeros(square), np.zeros(size)
-    inverse[np.ix_(used, used)] = axes / sizes[known] @ (left if panel.instruments else axes).T
+    inverse[np.ix_(used, used)] = threads.factorise(
+        lambda: axes / sizes[known] @ (left if panel.instruments else axes).T, len(axes)
+    )
     free[used] = null @ np.random.default_rng(0).standard_normal(null.shape[1])
     ill_conditioned = bool(sizes[known].min(initial=1) < ILL_CONDITIONED)
     found = inverse @ side, inverse, used, information

@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from jaxhq import threads
 from jaxhq.advice import BIAS
 from jaxhq.data.contents import PanelData, evenly_spaced
-from jaxhq.engine import threads
 from jaxhq.first_step.pooled import (
     STAGE,
     Solved,
@@ -162,7 +162,7 @@ def covariance_root(rows: UnitRows, solved: Solved, clusters: np.ndarray | None)
     hidden *= hidden > BIAS**2 * (1 - hidden)  # enough to take a 95% interval to 90%
     unseen = hidden * np.abs(solved.information) * noise / mass.clip(1e-300)
 
-    def root(_: None) -> np.ndarray:
+    def root() -> np.ndarray:
         middle = scores * groups / (groups - 1) + np.diag(unseen)
         if shape.size == shape.periods:  # the draws of time effects alone are fixed by this root
             return symmetric_root(solved.inverse @ middle @ solved.inverse.T)
@@ -170,7 +170,7 @@ def covariance_root(rows: UnitRows, solved: Solved, clusters: np.ndarray | None)
         middle[np.diag_indices(shape.size)] += RIDGE * np.diag(middle) + 1e-300
         return solved.inverse @ np.linalg.cholesky(middle)
 
-    return threads.parallel(root, [None])[0]  # so that Ctrl-C is heard
+    return threads.factorise(root, shape.size)
 
 
 def tables(panel: PanelData, solved: Solved, root: np.ndarray) -> dict[str, pd.DataFrame]:

@@ -25,6 +25,10 @@ class Backend:
     name: ClassVar[str] = "jax"
     sorts_in_place: ClassVar[bool] = False  # in `resampled_quantiles`, unless it must be exact
 
+    def on_threads(self, threads: int) -> "Backend":
+        """For a large solve that has the cores to itself. XLA manages its own."""
+        return self
+
     def map(self, function: Callable[[Each], Stacked], inputs: Each) -> Stacked:
         """`function` of each row of the arrays in `inputs`, stacked."""
         stacked: Stacked = lax.map(function, inputs)

@@ -17,6 +17,7 @@ from jaxhq.kernels.arrays import AnyArray, namespace
 METHODS = ("inverted_cdf", "hazen", "linear")
 SHORT = 8192  # values a draw, below which a call for each draw costs more than its work
 LONG = 1000  # units, from which a sort costs more than carrying counts through another
+FEW = 256  # units, up to which a device counts them sooner than it searches
 
 
 class Ranks(NamedTuple):
@@ -132,6 +133,10 @@ def count_each(ordered: AnyArray, points: AnyArray) -> AnyArray:
 def _search(ordered: jax.Array, points: AnyArray) -> jax.Array:
     """`count_each` on a device. `jnp.searchsorted` would store several arrays at each halving."""
     span, shape = ordered.shape[-1], (*ordered.shape[:2], points.shape[-1])
+    if span <= min(FEW, FEW**2 // shape[-1]) and ordered.dtype == points.dtype == np.float64:
+        # One pass compares each value with each point: as integers, which most cards do quicker.
+        edges = _keys(jnp.where(points == 0, 0.0, points))[..., None]  # -0.0 has a lower key
+        return (_keys(ordered)[:, :, None] <= edges).sum(-1, dtype=jnp.int32)
     # With one axis throughout, XLA transposes nothing, and makes one kernel of all the steps.
     flat, targets = ordered.ravel(), jnp.broadcast_to(points, shape).ravel()
     place = starts = jnp.arange(targets.size, dtype=jnp.int32) // shape[-1] * span

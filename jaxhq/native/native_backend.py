@@ -5,7 +5,7 @@ They take and return NumPy arrays. The quantile regressions run in cpp/interior_
 
 import ctypes
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import jax
@@ -27,6 +27,10 @@ class NativeBackend(Backend):
     name: ClassVar[str] = "native"
     sorts_in_place: ClassVar[bool] = True
     library: Library
+    threads: int = 1  # of one quantile regression
+
+    def on_threads(self, threads: int) -> "NativeBackend":
+        return replace(self, threads=threads)
 
     def map(self, function: Callable[[Each], Stacked], inputs: Each) -> Stacked:
         arrays, structure = jax.tree.flatten(inputs)
@@ -128,6 +132,7 @@ class NativeBackend(Backend):
             effects,
             tolerance,
             interior_point.MOST_STEPS,
+            self.threads,
             problem.workspace(self.library.width),
             slopes,
             converged,
@@ -137,10 +142,8 @@ class NativeBackend(Backend):
 
     def identified(self, parts: Sequence[Part], effects: bool) -> np.ndarray:
         problem = _Problem(parts if effects else [_in_runs(part) for part in parts])
-        workspace, answer = problem.workspace(self.library.width), np.empty((), bool)
-        self.library.call(
-            "identified", problem.parts, len(parts), problem.terms, effects, workspace, answer
-        )
+        answer = np.empty((), bool)
+        self.library.call("identified", problem.parts, len(parts), problem.terms, effects, answer)
         return answer
 
     def less_fit(self, parts: Sequence[Part], fit: Solution) -> list[Part]:

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from jaxhq import threads
 from jaxhq.advice import BIAS, LEAST_SHARE, argument, command, spell
 from jaxhq.errors import InferenceWarning, InputError, check_choice, some, warn
 from jaxhq.results.findings import Findings, student_factor
@@ -22,6 +23,9 @@ from jaxhq.results.moments import VARIANCE, Ranges, as_shown
 
 _INTERVALS = ("symmetric", "basic", "percentile", "normal")
 _MONOTONE = {"quantiles": (-np.inf, np.inf), "distribution": (0.0, 1.0)}  # with their ranges
+
+_PIECE = 2**17  # replicates that are reduced together, and stay in cache
+_SCRATCH = 400_000_000  # bytes, over all threads
 
 Null: TypeAlias = float | np.ndarray  # one value, or one for each point of a curve
 
@@ -101,14 +105,21 @@ def infer(
     warn_of_few_draws(len(found.replicates), level)
     columns = np.full((len(Inference._fields), len(found.estimate)), np.nan)
     ranges, blank = Ranges.of(found), np.isnan(found.estimate)
-    for rows in found.curves():  # a curve at a time, so that no temporary is as large as them all
-        if not len(rows := rows[~blank[rows]]):
-            continue
-        curve = _curve(found, rows, ranges.at(rows), kind, level, uniform, null)
-        if rearrange:
-            least, most = _MONOTONE[found.method]
-            curve = _rearranged(curve, null, least, most)
-        columns[:, rows] = curve
+    curves = [rows[~blank[rows]] for rows in found.curves()] if uniform or rearrange else []
+    curves = [rows for rows in curves if len(rows)]
+
+    def fill(rows: np.ndarray) -> None:
+        columns[:, rows] = _curve(found, rows, ranges.at(rows), kind, level, uniform, null)
+
+    # A band needs its whole curve. Other intervals go by neighbouring columns, of which eight fill
+    # a cache line. So no temporary is as large as all the replicates.
+    draws, filled = max(len(found.replicates), 1), np.flatnonzero(~blank)
+    width = max(8, _PIECE // draws)
+    pieces = curves if uniform else [filled[at : at + width] for at in range(0, len(filled), width)]
+    a_piece = 4 * 8 * draws * max(map(len, pieces), default=1)  # four arrays of its size
+    threads.parallel(fill, pieces, min(threads.cores(), max(1, _SCRATCH // a_piece)))
+    for rows in curves if rearrange else ():
+        columns[:, rows] = _rearranged(Inference(*columns[:, rows]), null, *_MONOTONE[found.method])
     inference = Inference(*columns)
     if null <= 0:  # a spread that noise alone would give is no evidence that units differ
         inference.p_value[found.keys["term"].isin(found.diagnostics.get("untested", []))] = np.nan
@@ -125,8 +136,9 @@ def _curve(
     null: float,
 ) -> Inference:
     """An estimate beyond its range moves to the end of it, and its interval moves along."""
-    estimate, replicates = ranges.nearest(found.estimate[rows]), found.replicates[:, rows]
-    replicates += estimate - found.estimate[rows]
+    estimate, replicates = ranges.nearest(found.estimate[rows]), _columns(found.replicates, rows)
+    if (moved := estimate - found.estimate[rows]).any():
+        replicates += moved
     std_error = replicates.std(0, ddof=1) if found.std_error is None else found.std_error[rows]
     reach = std_error  # the 95% interval is ± 1.96 times this
     if found.diagnostics.get("student") and not (found.std_error is None or found.freedom is None):
@@ -147,6 +159,14 @@ def _curve(
         ranges.shown(bounds.high),
         np.where(ranges.excludes(null), 0, bounds.p_value),
     )
+
+
+def _columns(replicates: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`replicates[:, rows]`, with each column in one stretch of memory."""
+    columns = np.empty((len(replicates), len(rows)), order="F")
+    for start in range(0, len(replicates), 1024):  # so that each cache line is fetched once
+        columns[start : start + 1024] = replicates[start : start + 1024, rows]
+    return columns
 
 
 def _bounds(
@@ -214,7 +234,8 @@ def _symmetric(
     estimate: np.ndarray, replicates: np.ndarray, level: float, null: Null, uniform: bool
 ) -> _Bounds:
     """The estimate, plus or minus the `level` quantile of the absolute deviations."""
-    sizes = np.abs(replicates - estimate)  # (B, points)
+    sizes = replicates - estimate  # (B, points)
+    np.abs(sizes, out=sizes)
     distance = np.abs(estimate - null)
     scale = np.ones(1)
     if uniform:  # each draw counts by its largest standardised deviation along the curve
@@ -222,8 +243,9 @@ def _symmetric(
         sizes = _ratio(sizes, scale).max(1, keepdims=True)
         distance = _ratio(distance, scale)
     rank = max(math.ceil(level * len(sizes) * (1 - 1e-14)), 1)  # rounding must not add a rank
-    half = np.partition(sizes, rank - 1, axis=0)[rank - 1] * scale
-    return _Bounds(estimate - half, estimate + half, np.mean(sizes >= distance, axis=0))
+    sizes.partition(rank - 1, axis=0)
+    half = sizes[rank - 1] * scale
+    return _Bounds(estimate - half, estimate + half, _share(sizes >= distance))
 
 
 def _tails(replicates: np.ndarray, level: float, null: Null) -> _Bounds:
@@ -231,8 +253,13 @@ def _tails(replicates: np.ndarray, level: float, null: Null) -> _Bounds:
     draws = len(replicates)
     outside = min(math.floor((1 - level) * draws / 2 + 1e-9), (draws - 1) // 2)
     low, high = np.sort(replicates, axis=0)[[outside, draws - 1 - outside]]
-    tail = np.minimum(np.mean(replicates <= null, axis=0), np.mean(replicates >= null, axis=0))
+    tail = np.minimum(_share(replicates <= null), _share(replicates >= null))
     return _Bounds(low, high, np.minimum(2 * tail, 1))
+
+
+def _share(holds: np.ndarray) -> np.ndarray:
+    """(points,) of the draws (B, points) in which something `holds`."""
+    return holds.view(np.uint8).sum(0, dtype=np.uint32) / len(holds)
 
 
 def _ratio(size: np.ndarray, scale: np.ndarray) -> np.ndarray:

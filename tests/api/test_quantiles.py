@@ -1,14 +1,20 @@
 import math
+import shutil
+import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 import reference
 from numpy.testing import assert_allclose
+from released.stored.make import FOLDER
 
 import jaxhq as hq
+from jaxhq.bootstrap import sqb_cdqb
 from jaxhq.data import layout
 from jaxhq.data.panel import panel_data
+from jaxhq.engine.run import Engine
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
 TAU = [0.1, 0.5, 0.7]
@@ -33,20 +39,67 @@ def test_replicates_and_intervals_are_those_of_the_slow_version(backend, method)
     assert_same_as_reference(*reference.regression(), method)
 
 
-@pytest.mark.parametrize("method", ["inverted_cdf", "hazen"])
-def test_narrow_windows_and_replayed_draws_change_nothing(backend, method, monkeypatch):
-    from jaxhq.engine.run import Engine
-
-    replays, run = [], Engine.run
+@pytest.fixture
+def stages(monkeypatch):
+    """The last step of each task that the engine runs, with its number of draws."""
+    ran, run = [], Engine.run
 
     def spy(self, task, draws, only=None):
-        replays.append(only)
+        ran.append((type(task.steps[-1]).__name__, draws if only is None else len(only)))
         return run(self, task, draws, only)
 
     monkeypatch.setattr(Engine, "run", spy)
+    return ran
+
+
+@pytest.mark.parametrize("method", ["inverted_cdf", "hazen"])
+def test_narrow_windows_and_replayed_draws_change_nothing(backend, method, stages, monkeypatch):
+    monkeypatch.setattr(Engine, "follows", lambda self, rule: False)
     y, x = reference.regression(120, 6, 1)
     assert_same_as_reference(y, x, method, compute=hq.Compute(memory=12_000))
-    assert replays[-1] is not None
+    assert [step for step, _ in stages] == ["_KeepWindow"] * 2
+
+
+@pytest.mark.parametrize(("version", "step"), [(1, "_KeepWindow"), (2, "_KeepRanks")])
+def test_a_stored_run_under_a_small_budget_ends_as_it_began(version, step, stages, tmp_path):
+    stored = shutil.copy(FOLDER / f"small_budget.v{version}.run", tmp_path)
+    compute = hq.Compute(checkpoint=stored)
+    fit = assert_same_as_reference(*reference.regression(120, 6, 1), compute=compute)
+    assert fit.diagnostics["resumed_draws"] > 0 and stages[-1][0] == step
+
+
+@pytest.mark.parametrize("method", ["inverted_cdf", "hazen", "linear"])
+@pytest.mark.parametrize(
+    ("plan", "draws"),
+    [((2, 40), [2, 60]), ((1, 1), [1, 60, 60]), ((60, 0), [60, 60])],
+    ids=["the other ranks serve", "they miss", "two passes"],
+)
+def test_a_pilot_changes_nothing(method, plan, draws, stages, monkeypatch):
+    monkeypatch.setattr(sqb_cdqb, "_plan_pilot", lambda *job: plan)
+    y, x = reference.regression(120, 6, 2)
+    assert_same_as_reference(y, x, method, compute=hq.Compute(memory=60_000))
+    assert [count for _, count in stages] == draws
+
+
+@pytest.mark.parametrize("design", [None, "cdqb"])
+def test_many_draws_are_made_once_after_a_short_pilot(backend, design, stages):
+    panel = hq.Panel.from_arrays(*reference.regression(60, 10, 2))
+    call = partial(hq.quantiles, panel, tau=TAU, draws=3000, design=design)
+    tight = call(compute=hq.Compute(memory="2MB"))
+    (_, pilot), main = stages
+    assert pilot < 300 and main == ("_KeepRanks", 3000)
+    assert_allclose(tight.replicates, call().replicates, rtol=1e-13)
+
+
+def test_many_draws_take_the_budget_beside_one_copy_of_the_replicates():
+    panel, budget = hq.Panel.from_arrays(*reference.regression(30, 10, 2)), 3_000_000
+    call = partial(hq.quantiles, panel, compute=hq.Compute(memory=budget))
+    call(draws=50)  # which imports what it needs
+    tracemalloc.start()
+    fit = call(draws=20_000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert budget < fit.replicates.to_numpy().nbytes > peak - budget
 
 
 def test_an_unbalanced_panel_is_resampled_on_each_units_own_rows(backend):

@@ -61,11 +61,11 @@ def test_a_run_resumes_under_another_budget_and_then_has_nothing_left_to_do(path
 
 
 @pytest.mark.slow_on_jax
-def test_a_stop_during_the_replay_of_missed_windows(backend, tmp_path):
+def test_a_stop_at_any_point_of_a_pilot_and_its_draws(backend, tmp_path):
     small = {"compute": {"memory": "60kB"}, "tau": [0.1, 0.3, 0.5], "draws": 200}
     expected = fit(None, **small)
     fit(tmp_path / "whole", **small)
-    assert fit(tmp_path / "whole", **small).diagnostics["resumed_draws"] > 200  # some were replayed
+    assert fit(tmp_path / "whole", **small).diagnostics["resumed_draws"] > 200  # with the pilot's
     for _ in range(200):
         resumed = None
         with stopping_after(1):

@@ -1,3 +1,4 @@
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -9,7 +10,7 @@ from jax.sharding import AxisType
 from released.stored.make import FOLDER
 
 import jaxhq as hq
-from jaxhq.engine import accelerator, devices
+from jaxhq.engine import accelerator, devices, run, workload
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
 
@@ -42,6 +43,14 @@ def test_the_gpu_path_gives_the_cpu_paths_answers(name, plans):
 def test_a_panel_larger_than_the_device_streams_in_tiles(plans):
     jobs.assert_same(jobs.run("quantiles", memory=30_000), on_the_cpu("quantiles"))
     assert not plans[0].resident and plans[0].tiles[0] < 40 and plans[0].lanes < 43
+
+
+def test_a_pilot_serves_the_gpu_path_too(plans):
+    panel = hq.Panel.from_arrays(*reference.regression(60, 10, 2))
+    call = partial(hq.quantiles, panel, tau=[0.2, 0.5], draws=1500, method="hazen")
+    tight = call(compute=hq.Compute(memory="1MB"))
+    assert len(plans) > 1
+    jobs.assert_same(tight, call(compute=hq.Compute(memory="1GB")))
 
 
 def test_running_out_of_memory_shrinks_the_plan(plans, monkeypatch):
@@ -136,6 +145,58 @@ def test_other_accelerators_are_passed_over_or_refused(platform, monkeypatch):
     for wanted in ("all", 1):
         with pytest.raises(hq.InputError, match=platform.upper()):
             devices.choose(wanted)
+
+
+def card(kind, process=0):
+    return SimpleNamespace(platform="gpu", device_kind=kind, process_index=process)
+
+
+@pytest.fixture
+def cards(monkeypatch):
+    """What JAX lists as its default devices. No job can run on them."""
+    cpu, listed = jax.local_devices(backend="cpu"), [card("A100"), card("T1000"), card("A100")]
+    for listing in ("local_devices", "devices"):
+        monkeypatch.setattr(jax, listing, lambda backend=None: cpu if backend == "cpu" else listed)
+    monkeypatch.setattr(jax, "local_device_count", lambda: len(listed))
+    monkeypatch.setattr(devices, "only_cpu_installed", lambda: False)
+    return listed
+
+
+def test_one_job_keeps_to_cards_of_one_model(cards):
+    chosen, (note,) = run._place(hq.Compute(devices="all"), 100)
+    assert chosen == cards[::2] and "left out 'T1000'" in note
+    with pytest.raises(hq.InputError, match="CUDA_VISIBLE_DEVICES"):
+        devices.choose(2)
+    cards[1].process_index = 1  # each process compiles for its own
+    assert devices.choose("all") == cards
+    cards.append(card("T4", process=1))
+    with pytest.raises(hq.InputError, match="one model"):
+        devices.choose("all")
+
+
+@pytest.mark.parametrize("name", ["quantiles", "rank", "fixed_effects", "conditional"])
+def test_a_small_job_stays_on_the_cpu_and_says_so(name, cards):
+    fit = jobs.run(name)
+    assert fit.diagnostics["device"] == "cpu" and "too small to repay" in str(fit)
+    jobs.assert_same(fit, on_the_cpu(name))
+
+
+def test_a_large_job_or_the_users_word_takes_the_card(cards, monkeypatch):
+    monkeypatch.setattr(workload.threads, "cores", lambda: 2)
+    paper, large = workload.Workload(188, 188 * 228, 8), workload.Workload(200_000, 8_000_000, 3)
+    for size, draws, kind in [(paper, 999, "cpu"), (paper, 10**6, "A100"), (large, 999, "A100")]:
+        seconds = workload.seconds(size.refits(draws, linear=True))
+        assert run._place(hq.Compute(), seconds)[0][0].device_kind == kind
+    assert run._place(hq.Compute(devices="gpu"), 0.01) == (cards[:1], [])
+
+
+def test_a_card_that_ran_nothing_is_not_named():
+    engine = run.Engine(None, 0, str, {})
+    engine.device = card("A100")
+    engine.passes.on_cpu.note("prior")
+    assert engine.describe()["device"] == "cpu"
+    engine._note("draws")
+    assert engine.describe()["device"] == "A100"
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])

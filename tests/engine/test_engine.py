@@ -13,7 +13,8 @@ import reference
 from numpy.testing import assert_allclose
 
 import jaxhq as hq
-from jaxhq.engine import progress, threads
+from jaxhq import threads
+from jaxhq.engine import progress
 from jaxhq.engine import team as teamwork
 from jaxhq.engine.compute import parse_bytes
 from jaxhq.engine.host import HostRunner

@@ -118,9 +118,9 @@ def test_a_tile_is_written_without_a_copy_of_the_batch(monkeypatch):
     monkeypatch.setattr(accelerator, "fill_program", lambda *fixed: partial(catch, build(*fixed)))
     engine, task = refitting_only(*reference.regression(5000, 8, 2))
     with pytest.raises(Caught) as caught:
-        engine.run(task, 64)
+        engine.run(task, 63)
     (program,) = caught.value.args
-    text, held = program.as_text(), 8 * 5000 * 2 * 64
+    text, held = program.as_text(), 8 * 5000 * 2 * 63
     moves = re.findall(r"= f64\[[\d,]*5000[\d,]*\]\S* ([\w-]+)", text[text.index("\nENTRY") :])
     assert len([move for move in moves if move not in ("parameter", "bitcast")]) == 1
     use = program.memory_analysis()

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import jaxhq as hq
 from jaxhq.engine.run import Engine
 from jaxhq.kernels import interior_point
-from jaxhq.quantreg import fixed_effects
+from jaxhq.quantreg import panel_draws
 
 
 @pytest.mark.parametrize("wild", [False, True])
@@ -16,7 +16,7 @@ def test_pooled_rows_give_the_linear_programmes_replicates(wild, backend, monkey
     y = x[..., 1] + np.random.default_rng(0).normal(size=y.shape).round(1)
     y[::3, :9] = y[1, 8:] = np.nan
     if wild:  # so few are kept that pooled rows change sides
-        monkeypatch.setattr(fixed_effects, "rows_to_keep", lambda *fit: 2)
+        monkeypatch.setattr(panel_draws, "rows_to_keep", lambda *fit: 2)
     redone, run = [], Engine.run
     monkeypatch.setattr(Engine, "run", lambda *a, only=None: redone.append(only) or run(*a, only))
     fit = hq.fe_quantreg(hq.Panel.from_arrays(y, x[..., 1:]), tau=[0.07, 0.43], draws=6)

@@ -17,7 +17,7 @@ FOLDER = Path(__file__).parent
 
 
 def checksums():
-    files = [*FOLDER.glob("stored/*.result"), *FOLDER.glob("stored/*.checkpoint")]
+    files = [p for kind in ("result", "checkpoint", "run") for p in FOLDER.glob(f"stored/*.{kind}")]
     return {file.name: hashlib.sha256(file.read_bytes()).hexdigest() for file in sorted(files)}
 
 

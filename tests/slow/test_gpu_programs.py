@@ -17,19 +17,29 @@ from jax.sharding import SingleDeviceSharding
 
 import jaxhq as hq
 from benchmarks import device_share, gpu_traffic
-from benchmarks.absent_cards import CARDS, cards, compile_pass, first_task, passes_of, rehearse
+from benchmarks.absent_cards import (
+    CARDS,
+    cards,
+    compile_pass,
+    counting_spills,
+    first_task,
+    passes_of,
+    rehearse,
+)
 from benchmarks.hlo_bytes import Module
 from benchmarks.speed import SHAPES
 from jaxhq.engine import run
 from jaxhq.kernels import order
+from jaxhq.kernels.fence import Fence
+from jaxhq.kernels.solve import solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
 
 UNITS, DRAWS, BUDGET = 50_000, 999, 2_000_000_000  # the budget binds
 RADIX = "Sort operation is compatible"
 
-# Bytes a fit at SHAPES, from `benchmarks.gpu_traffic` in a checkout of commit 86bfb81.
-RELEASED = {"T4": [13_135, 9_999, 2_109], "A100": [16_604, 13_162, 2_647]}
+# Bytes a fit at SHAPES, from `benchmarks.gpu_traffic` in a checkout of commit e0b2744.
+BEFORE = {"T4": [5_458, 3_562, 871], "A100": [7_838, 4_919, 1_034]}
 
 
 @cache
@@ -108,9 +118,25 @@ def test_the_passes_of_pooled_terms_and_instruments_compile(capfd):
 
 
 @pytest.mark.parametrize(("card", "shape"), [("A100", 0), ("T4", 2)])
-def test_a_fit_moves_at_most_half_the_bytes_of_the_first_release(card, shape):
-    """The closest case with a matrix product, and the closest with its sums written out."""
-    assert gpu_traffic.bytes_a_fit(card, *SHAPES[shape])["total"] <= RELEASED[card][shape] / 2
+def test_the_bytes_that_a_fit_moves_do_not_rise(card, shape):
+    """A case with a matrix product, and one with its sums written out."""
+    assert gpu_traffic.bytes_a_fit(card, *SHAPES[shape])["total"] <= BEFORE[card][shape]
+
+
+@pytest.mark.parametrize("card", CARDS)
+@pytest.mark.parametrize("terms", [3, 14])
+def test_no_register_spills(card, terms):
+    """With the sums written out, and in the largest solve. `gpu_traffic spills` has every K."""
+    spills = gpu_traffic.spilled(card, terms)
+    assert len(spills) > 10 and not any(spills.values())
+
+
+def test_spills_are_seen_where_a_tile_has_an_even_number_of_fits():
+    with run.own_settings(None), counting_spills("A100") as spills:
+        sharding = SingleDeviceSharding(cards("A100")[0])
+        given = jax.ShapeDtypeStruct((65, 500_000), np.float64, sharding=sharding)
+        jax.jit(lambda packed: solve(packed, 10, Fence())).lower(given).compile()
+    assert max(spills.values()) > 500
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,21 @@ struct Block {
   Doubles* x(Size k) const { return column(COLUMNS + k); }
   Doubles* means(Size terms) const { return x(terms); }
 
+  // Asks for the t-th of `rows` shares of the next block, which follows this one in memory. A pass
+  // reads across the columns, in an order that the processor does not foresee.
+  void prefetch_next(Size terms, Size t) const {
+    const Size columns = COLUMNS + terms;
+    const Doubles* share = means(terms) + terms + t * columns;
+    for (Size i = 0; i < columns; i += 8 / WIDTH) __builtin_prefetch(share + i, 0, 2);
+  }
+
+  // Copies its weights and regressors into its cells.
+  void load_rows(Size terms) const {
+    gather(part->weights, column(WEIGHT));
+    for (Size k = 0; k < terms; k++) gather(part->x + k * rows * part->groups, x(k));
+    std::fill_n(means(terms), terms, Doubles{});
+  }
+
   // Copies this block's groups from `source` (T, n). Spare lanes get zeros.
   void gather(const double* source, Doubles* target) const {
     for (Size t = 0; t < rows; t++, source += part->groups) {
@@ -46,8 +61,8 @@ struct Block {
   }
 };
 
-// The groups that have any weight, with their weights and regressors in `workspace`.
-inline std::vector<Block> blocks_of(const Part* parts, Size count, Size terms, Doubles* workspace) {
+// The groups that have any weight. The blocks have no cells yet.
+inline std::vector<Block> blocks_of(const Part* parts, Size count) {
   std::vector<Block> blocks;
   for (const Part* part = parts; part < parts + count; part++) {
     std::vector<double> mass(part->groups);
@@ -57,18 +72,11 @@ inline std::vector<Block> blocks_of(const Part* parts, Size count, Size terms, D
     for (Size g = 0, filled = 0; g < part->groups; g++) {
       if (!(mass[g] > 0)) continue;
       if (filled % WIDTH == 0) {
-        blocks.push_back(Block{part, part->rows, workspace, {}, {}, {}, {}, {}, {}});
+        blocks.push_back(Block{part, part->rows, nullptr, {}, {}, {}, {}, {}, {}});
         std::fill_n(blocks.back().group, WIDTH, -1);
-        workspace += (COLUMNS + terms) * part->rows + terms;
       }
       blocks.back().group[filled++ % WIDTH] = g;
     }
-  }
-  for (const Block& block : blocks) {
-    const Part& part = *block.part;
-    block.gather(part.weights, block.column(WEIGHT));
-    for (Size k = 0; k < terms; k++) block.gather(part.x + k * part.rows * part.groups, block.x(k));
-    std::fill_n(block.means(terms), terms, Doubles{});
   }
   return blocks;
 }

@@ -1,6 +1,8 @@
 // Weighted quantile regression with group effects: the steps of kernels/interior_point.py, which
 // explains the method. Here a step reads each block three times, and stays in cache meanwhile.
+#include <atomic>
 #include <cmath>
+#include <thread>
 
 #include "blocks.hpp"
 #include "factor.hpp"
@@ -8,6 +10,7 @@
 namespace jaxhq {
 
 constexpr double BOUNDARY = 0.9995;  // the share of the way to the boundary that a step may go
+constexpr Size STRETCH = 1 << 14;    // rows that a thread takes at a time
 
 // One row's variables, or a change in them. The residual is `over` - `under`.
 struct Point {
@@ -32,75 +35,63 @@ inline Size longest(const std::vector<Block>& blocks) {
   return rows;
 }
 
-inline double total_weight(const std::vector<Block>& blocks) {
+inline double weight_of(const Block& block) {
   Doubles total{};
-  for (const Block& block : blocks) {
-    for (Size t = 0; t < block.rows; t++) total += block.column(WEIGHT)[t];
-  }
+  for (Size t = 0; t < block.rows; t++) total += block.column(WEIGHT)[t];
   return sum(total);
 }
 
-class Solver {
- public:
-  std::vector<double> slopes;
+// What the passes add up over the rows.
+struct Sums {
+  explicit Sums(Size terms) : gram(terms * terms), right(terms), right_a_barrier(terms) {}
 
-  Solver(std::vector<Block>& blocks, Size terms, double tau, bool effects)
-      : slopes(terms),
-        blocks(blocks),
-        terms(terms),
-        tau(tau),
-        effects(effects),
-        total(total_weight(blocks)),
-        gram(terms * terms),
-        right(terms),
-        right_a_barrier(terms),
-        first(longest(blocks)),
-        second(first.size()),
-        third(first.size()) {}
-
-  // Returns whether it converged.
-  bool solve(double tolerance, Size most_steps) {
-    for (const Block& block : blocks) start(block);
-    advance({0, 0});
-    for (Size steps = 0; gap > tolerance * loss && steps < most_steps; steps++) {
-      const Factor factor(gram, terms, 0, 1e-14);
-      const double barrier = predict(factor.substitute(right_side(0)));
-      const std::vector<double> more = factor.substitute(right_side(barrier));
-      const StepLengths lengths = correct(more, barrier);
-      for (Size k = 0; k < terms; k++) slopes[k] += lengths.dual * more[k];
-      advance(lengths);
-    }
-    // A small gap proves the optimum only if the dual point is still feasible.
-    return gap <= tolerance * loss && stray() <= 1e-6 * total;
-  }
-
- private:
-  std::vector<Block>& blocks;
-  const Size terms;
-  const double tau;
-  const bool effects;
-  const double total;
-  double gap = 0, loss = 0;
+  double total = 0, gap = 0, loss = 0;
   std::vector<Doubles> gram;
   // The normal equations' right-hand side is linear in the barrier, so both parts are summed
   // before the barrier is known. That saves a pass.
   std::vector<Doubles> right, right_a_barrier;
-  std::vector<Doubles> first, second, third;  // scratch (T,)
+  Limits limits;
+  // The gap after the predictor's step is bilinear in its two lengths.
+  double by_primal = 0, by_dual = 0, by_both = 0;
 
-  static Point point(const Block& block, Size t) {
-    return {block.column(SHARE)[t], block.column(REST)[t], block.column(UNDER)[t],
-            block.column(OVER)[t]};
+  void add(const Sums& more) {
+    total += more.total, gap += more.gap, loss += more.loss;
+    by_primal += more.by_primal, by_dual += more.by_dual, by_both += more.by_both;
+    for (std::size_t p = 0; p < gram.size(); p++) gram[p] += more.gram[p];
+    for (std::size_t k = 0; k < right.size(); k++) {
+      right[k] += more.right[k];
+      right_a_barrier[k] += more.right_a_barrier[k];
+    }
+    limits = {larger(limits.primal, more.limits.primal), larger(limits.dual, more.limits.dual)};
   }
 
-  void start(const Block& block) {
-    block.gather(block.part->y, first.data());
-    for (Size t = 0; t < block.rows; t++) {
-      block.column(SHARE)[t] = all(1 - tau);
-      block.column(REST)[t] = all(tau);
-      block.column(UNDER)[t] = larger(-first[t], Doubles{}) + 0.3;
-      block.column(OVER)[t] = larger(first[t], Doubles{}) + 0.3;
-      block.column(MOVE)[t] = block.column(MOVE_UNDER)[t] = block.column(MOVE_OVER)[t] = Doubles{};
+  std::vector<double> right_side(double barrier) const {
+    std::vector<double> side(right.size());
+    for (std::size_t k = 0; k < side.size(); k++) {
+      side[k] = sum(right[k] + barrier * right_a_barrier[k]);
     }
+    return side;
+  }
+};
+
+// Some blocks, which one thread passes over, and their own sums.
+class Stretch : public Sums {
+ public:
+  std::vector<Block> blocks;
+
+  Stretch(std::vector<Block> own, Size terms, double tau, bool effects)
+      : Sums(terms),
+        blocks(std::move(own)),
+        terms(terms),
+        tau(tau),
+        effects(effects),
+        first(longest(blocks)),
+        second(first.size()),
+        third(first.size()) {}
+
+  void start() {
+    for (const Block& block : blocks) start(block);
+    advance({0, 0});
   }
 
   // First pass: take the step that was found, and set up the next one's least squares.
@@ -114,6 +105,7 @@ class Solver {
       const Block block = stored;
       Doubles score{};
       for (Size t = 0; t < block.rows; t++) {
+        block.prefetch_next(terms, t);
         const Doubles weight = block.column(WEIGHT)[t], move = block.column(MOVE)[t];
         const Doubles share = block.column(SHARE)[t] += lengths.primal * move;
         const Doubles rest = block.column(REST)[t] -= lengths.primal * move;
@@ -134,21 +126,21 @@ class Solver {
       for (Size k = 0; k < terms; k++) right[k] += dot(block.x(k), scores, block.rows);
     }
     gap = sum(gaps);
-    loss = sum(losses) + 1e-6 * total;
+    loss = sum(losses);
   }
 
-  // Second pass: the predictor, which aims at a gap of zero. Returns the corrector's barrier.
-  double predict(const std::vector<double>& more) {
+  // Second pass: the predictor, which aims at a gap of zero.
+  void predict(const std::vector<double>& more) {
     std::fill(right_a_barrier.begin(), right_a_barrier.end(), Doubles{});
     Doubles *fitted = first.data(), *scores = second.data(), *a_barrier = third.data();
     Limits limits;
-    // The gap after a step is bilinear in its two lengths.
     Doubles by_primal{}, by_dual{}, by_both{};
     for (Block& stored : blocks) {
       const Block block = stored;
       fit(block, more, effects ? block.score / block.mass : Doubles{}, fitted);
       Doubles score{}, score_a_barrier{};
       for (Size t = 0; t < block.rows; t++) {
+        block.prefetch_next(terms, t);
         const Point p = point(block, t);
         const Doubles weight = block.column(WEIGHT)[t], stiffness = block.column(STIFFNESS)[t];
         // A row without weight stays where it is, and so limits no step.
@@ -176,14 +168,12 @@ class Solver {
         right_a_barrier[k] += dot(block.x(k), a_barrier, block.rows);
       }
     }
-    const auto [primal, dual] = limits.lengths();
-    const double left =
-        gap + primal * sum(by_primal) + dual * sum(by_dual) + primal * dual * sum(by_both);
-    return std::pow(std::max(left, 0.0) / gap, 3) * gap / (2 * total);
+    this->limits = limits;
+    this->by_primal = sum(by_primal), this->by_dual = sum(by_dual), this->by_both = sum(by_both);
   }
 
   // Third pass: the corrector, towards share * under = low and rest * over = high.
-  StepLengths correct(const std::vector<double>& more, double barrier) {
+  void correct(const std::vector<double>& more, double barrier) {
     Doubles* fitted = first.data();
     Limits limits;
     for (Block& stored : blocks) {
@@ -194,6 +184,7 @@ class Solver {
       for (Size k = 0; k < terms; k++) rise -= block.means(terms)[k] * more[k];
       stored.rise = rise;
       for (Size t = 0; t < block.rows; t++) {
+        block.prefetch_next(terms, t);
         const Point p = point(block, t);
         const Doubles moving = block.column(WEIGHT)[t] > 0 ? all(1) : Doubles{};
         const Doubles low = barrier + block.column(MOVE_UNDER)[t];
@@ -213,7 +204,31 @@ class Solver {
         block.column(MOVE_OVER)[t] = over;
       }
     }
-    return limits.lengths();
+    this->limits = limits;
+  }
+
+ private:
+  const Size terms;
+  const double tau;
+  const bool effects;
+  std::vector<Doubles> first, second, third;  // scratch (T,)
+
+  static Point point(const Block& block, Size t) {
+    return {block.column(SHARE)[t], block.column(REST)[t], block.column(UNDER)[t],
+            block.column(OVER)[t]};
+  }
+
+  void start(const Block& block) {
+    block.load_rows(terms);
+    total += weight_of(block);
+    block.gather(block.part->y, first.data());
+    for (Size t = 0; t < block.rows; t++) {
+      block.column(SHARE)[t] = all(1 - tau);
+      block.column(REST)[t] = all(tau);
+      block.column(UNDER)[t] = larger(-first[t], Doubles{}) + 0.3;
+      block.column(OVER)[t] = larger(first[t], Doubles{}) + 0.3;
+      block.column(MOVE)[t] = block.column(MOVE_UNDER)[t] = block.column(MOVE_OVER)[t] = Doubles{};
+    }
   }
 
   void fit(const Block& block, const std::vector<double>& more, Doubles level, Doubles* fitted) {
@@ -223,25 +238,93 @@ class Solver {
       for (Size t = 0; t < block.rows; t++) fitted[t] += slope * x[t];
     }
   }
+};
 
-  std::vector<double> right_side(double barrier) const {
-    std::vector<double> side(terms);
-    for (Size k = 0; k < terms; k++) side[k] = sum(right[k] + barrier * right_a_barrier[k]);
-    return side;
+class Solver {
+ public:
+  std::vector<double> slopes;
+  std::vector<Stretch> stretches;
+
+  // The stretches depend on the rows alone, so the number of `threads` changes no sum.
+  Solver(const std::vector<Block>& blocks, Size terms, double tau, bool effects, Size threads)
+      : slopes(terms), terms(terms), tau(tau), effects(effects), threads(threads) {
+    // With many terms a stretch is longer, so that its sums stay small beside its rows.
+    const Size stretch = std::max(STRETCH / WIDTH, 64 * terms);
+    for (auto first = blocks.begin(), last = first; first != blocks.end(); first = last) {
+      for (Size rows = 0; last != blocks.end() && rows < stretch; last++) rows += last->rows;
+      stretches.emplace_back(std::vector<Block>(first, last), terms, tau, effects);
+    }
+  }
+
+  // Returns whether it converged.
+  bool solve(double tolerance, Size most_steps) {
+    Sums sums = pass([](Stretch& own) { own.start(); });
+    auto allowed = [&] { return tolerance * (sums.loss + 1e-6 * sums.total); };
+    for (Size steps = 0; sums.gap > allowed() && steps < most_steps; steps++) {
+      const Factor factor(sums.gram, terms, 0, 1e-14);
+      std::vector<double> more = factor.substitute(sums.right_side(0));
+      sums = pass([&](Stretch& own) { own.predict(more); });
+      const double barrier = barrier_after(sums);
+      more = factor.substitute(sums.right_side(barrier));
+      sums = pass([&](Stretch& own) { own.correct(more, barrier); });
+      const StepLengths lengths = sums.limits.lengths();
+      for (Size k = 0; k < terms; k++) slopes[k] += lengths.dual * more[k];
+      sums = pass([&](Stretch& own) { own.advance(lengths); });
+    }
+    // A small gap proves the optimum only if the dual point is still feasible.
+    return sums.gap <= allowed() && stray() <= 1e-6 * sums.total;
+  }
+
+ private:
+  const Size terms;
+  const double tau;
+  const bool effects;
+  const Size threads;
+
+  // Runs `work`, which must not throw, on each stretch.
+  template <class Work>
+  Sums pass(Work work) {
+    Sums sums(terms);
+    std::atomic<std::size_t> next{0};
+    auto take = [&] {
+      for (std::size_t place; (place = next++) < stretches.size();) work(stretches[place]);
+    };
+    std::vector<std::thread> others;
+    try {
+      for (Size more = std::min<Size>(threads, stretches.size() / 2) - 1; more > 0; more--) {
+        others.emplace_back(take);
+      }
+    } catch (const std::exception&) {  // those that did start share the work
+    }
+    take();
+    for (std::thread& other : others) other.join();
+    for (const Stretch& stretch : stretches) sums.add(stretch);
+    return sums;
+  }
+
+  // The corrector's, from the gap that the predictor would leave.
+  static double barrier_after(const Sums& sums) {
+    const auto [primal, dual] = sums.limits.lengths();
+    const double left =
+        sums.gap + primal * sums.by_primal + dual * sums.by_dual + primal * dual * sums.by_both;
+    return std::pow(std::max(left, 0.0) / sums.gap, 3) * sums.gap / (2 * sums.total);
   }
 
   // How far the dual point is from its constraints.
-  double stray() {
-    std::vector<Doubles> by_term(terms);
-    Doubles by_groups{}, *excess = first.data();
-    for (const Block& block : blocks) {
-      Doubles own{};
-      for (Size t = 0; t < block.rows; t++) {
-        own += excess[t] = block.column(WEIGHT)[t] * (block.column(SHARE)[t] - (1 - tau));
-      }
-      by_groups += larger(own, -own);
-      for (Size k = 0; k < terms; k++) {
-        by_term[k] += dot(block.x(k), excess, block.rows) + block.means(terms)[k] * own;
+  double stray() const {
+    std::vector<Doubles> by_term(terms), excess;
+    Doubles by_groups{};
+    for (const Stretch& stretch : stretches) {
+      for (const Block& block : stretch.blocks) {
+        Doubles own{};
+        excess.resize(block.rows);
+        for (Size t = 0; t < block.rows; t++) {
+          own += excess[t] = block.column(WEIGHT)[t] * (block.column(SHARE)[t] - (1 - tau));
+        }
+        by_groups += larger(own, -own);
+        for (Size k = 0; k < terms; k++) {
+          by_term[k] += dot(block.x(k), excess.data(), block.rows) + block.means(terms)[k] * own;
+        }
       }
     }
     double distance = effects ? sum(by_groups) : 0;
@@ -252,32 +335,42 @@ class Solver {
 
 // Minimises the weighted check loss. It fills `slopes` (K,), and the effects of groups with weight.
 EXPORT int solve_quantile(const Part* parts, Size count, Size terms, double tau, Size effects,
-                          double tolerance, Size most_steps, Doubles* workspace, double* slopes,
-                          bool* converged) {
+                          double tolerance, Size most_steps, Size threads, Doubles* workspace,
+                          double* slopes, bool* converged) {
   return guarded([&] {
-    std::vector<Block> blocks = blocks_of(parts, count, terms, workspace);
-    Solver solver(blocks, terms, tau, effects);
+    std::vector<Block> blocks = blocks_of(parts, count);
+    for (Block& block : blocks) {
+      block.cells = workspace;
+      workspace = block.means(terms) + terms;
+    }
+    Solver solver(blocks, terms, tau, effects, threads);
     *converged = solver.solve(tolerance, most_steps);
     std::copy_n(solver.slopes.data(), terms, slopes);
-    for (const Block& block : blocks) {
-      for (int lane = 0; lane < WIDTH; lane++) {
-        if (block.group[lane] >= 0) block.part->effects[block.group[lane]] = block.effect[lane];
+    for (const Stretch& stretch : solver.stretches) {
+      for (const Block& block : stretch.blocks) {
+        for (int lane = 0; lane < WIDTH; lane++) {
+          if (block.group[lane] >= 0) block.part->effects[block.group[lane]] = block.effect[lane];
+        }
       }
     }
   });
 }
 
 // Whether the rows with weight determine the slopes.
-EXPORT int identified(const Part* parts, Size count, Size terms, Size effects, Doubles* workspace,
-                      bool* answer) {
+EXPORT int identified(const Part* parts, Size count, Size terms, Size effects, bool* answer) {
   return guarded([&] {
-    std::vector<Block> blocks = blocks_of(parts, count, terms, workspace);
+    std::vector<Block> blocks = blocks_of(parts, count);
     std::vector<Doubles> gram(terms * terms), weighted(longest(blocks));
+    std::vector<Doubles> cells((COLUMNS + terms) * weighted.size() + terms);  // of each in turn
+    double total = 0;
     for (Block& block : blocks) {
+      block.cells = cells.data();
+      block.load_rows(terms);
+      total += weight_of(block);
       if (effects) centre(block, terms, block.column(WEIGHT));
       add_gram(block, terms, block.column(WEIGHT), weighted.data(), gram.data());
     }
-    *answer = Factor(gram, terms, 1e-11 * total_weight(blocks), 0).full_rank();
+    *answer = Factor(gram, terms, 1e-11 * total, 0).full_rank();
   });
 }
 

@@ -11,8 +11,10 @@ from pathlib import Path
 from unittest import mock
 
 import jobs
+import reference
 from released.calls import DECONVOLVED
 
+import jaxhq as hq
 from jaxhq.engine import checkpoint, host
 from jaxhq.results import saving
 
@@ -47,6 +49,11 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for name in ("quantiles, deconvolution, common", "moments, deconvolution", "shrink"):
         store_result(name.replace(", ", "_"), DECONVOLVED[name])
+    if not (path := FOLDER / f"small_budget.v{checkpoint.VERSION}.run").exists():
+        panel = hq.Panel.from_arrays(*reference.regression(120, 6, 1))
+        with stopping_after(6):  # too many draws to keep all their sorted values
+            compute = hq.Compute(memory=60_000, checkpoint=path)
+            hq.quantiles(panel, tau=[0.1, 0.5, 0.7], draws=60, seed=3, compute=compute)
     for name in (*jobs.JOBS, *jobs.AUTOMATIC):
         store_result(name, partial(jobs.run, name))
         if not (path := FOLDER / f"{name}.v{checkpoint.VERSION}.checkpoint").exists():
