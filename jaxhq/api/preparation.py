@@ -76,7 +76,7 @@ def prepare(call: Call) -> tuple[Correction, list[Job]]:
     correction, resampling = correction_named(call.correction), check_resampling(call.resampling)
     request = _request(call, resampling or Resampling())
     designs = correction.designs(request) if correction else auto.designs(request)
-    engine = _engine(call, request._replace(designs=designs), resampling)
+    engine = _engine(call, request._replace(designs=designs), resampling, correction)
     grouping, reasons = call.grouping, []
     chosen: dict[str, object] = {}
 
@@ -197,7 +197,9 @@ def _request(call: Call, resampling: Resampling) -> Request:
     return request
 
 
-def _engine(call: Call, request: Request, stated: Resampling | None) -> Engine:
+def _engine(
+    call: Call, request: Request, stated: Resampling | None, correction: Correction | None
+) -> Engine:
     settings = {**call.settings, "design": request.designs, "draws": request.draws}
     settings["correction"] = call.correction
     if request.raw_data:
@@ -210,7 +212,7 @@ def _engine(call: Call, request: Request, stated: Resampling | None) -> Engine:
     least_squares = request.first_step.linear
     float32 = call.float32 and request.raw_data and least_squares
     settings |= group_settings(call.grouping)
-    digest, work = call.grouping.digest, _work(call, request)
+    digest, work = call.grouping.digest, _work(call, request, correction)
     return Engine(call.compute, call.seed, digest, settings, float32, least_squares, work)
 
 
@@ -221,9 +223,9 @@ def workload_of(grouping: Grouping[PanelData | EstimatesData]) -> Workload:
     return Workload(sum(len(own.units) for own in groups), int(sum(rows)), len(groups[0].terms))
 
 
-def _work(call: Call, request: Request) -> float:
+def _work(call: Call, request: Request, correction: Correction | None) -> float:
     """Where the data are to choose the correction, the bootstrap is counted."""
-    size, correction = workload_of(call.grouping), correction_named(call.correction)
+    size = workload_of(call.grouping)
     if correction is not None and not correction.draws_periods:
         return size.first_step() + size.deconvolution()
     solves = call.regressions * size.terms * (1 + request.draws)

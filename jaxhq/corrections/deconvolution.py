@@ -195,7 +195,8 @@ def _fit_each_term(
         noise = unit_noise(job, term, common=scheme.common, serial=scheme.serial)
         return use(fit_distribution(fits.values[term], noise, job.weighting), term)
 
-    if fits.linear and fits.sizes["rows"] * fits.regressors > MANY_VALUES:
+    many_values = fits.linear and fits.sizes["rows"] * fits.regressors > MANY_VALUES
+    if many_values or fits.passes.devices is not None:  # then each pass has the machine to itself
         return list(map(fit, each_term(job)))
     size = FIT_BYTES + BYTES_A_UNIT * len(fits.units)
     return fits.passes.map("prior", fit, range(len(fits.terms)), "terms", size)

@@ -338,7 +338,7 @@ class _Term:
             sums = np.einsum("rg,rg...->...g", weights, each[places])
         whole = sums.sum(-1, keepdims=True)
         others = (whole - sums) / np.maximum(1 - weights.sum(0), 1e-12)
-        return np.concatenate([whole, others], axis=-1).transpose(-1, *range(sums.ndim - 1))
+        return np.moveaxis(np.concatenate([whole, others], axis=-1), -1, 0)
 
     @cached_property
     def _groups(self) -> tuple[np.ndarray, np.ndarray]:

@@ -154,19 +154,11 @@ class Passes:
     def map(
         self, stage: str, work: Callable[[Any], Value], items: Sequence[Any], unit: str, size: int
     ) -> list[Value]:
-        """NumPy's `work` on each item, which takes `size` bytes. The CPU's threads share them.
-
-        With a device they go one by one, since `work` may run a pass there.
-        """
-        with self.on_cpu.bar(stage, len(items), unit) as show:
-            if self.devices is None:
-                cores = min(threads.cores(), max(1, self.budget // size))
-                return _on_threads(work, items, lambda done: show(done * len(items)), cores)
-            found = []
-            for item in items:
-                found.append(work(item))
-                show(len(found))
-            return found
+        """`work` on each item, which takes `size` bytes, on the CPU's threads. Not for a device."""
+        assert self.devices is None
+        cores = min(threads.cores(), max(1, self.budget // size))
+        with self.bar(stage, len(items), unit) as show:
+            return _on_threads(work, items, lambda done: show(done * len(items)), cores)
 
     def cut(self, part: Part, cells: int = 0) -> list[Part]:
         """A part as a device will hold it: in tiles, the last filled up. A CPU takes it whole."""

@@ -138,10 +138,8 @@ def strength(part: tuple[Tile, tuple[np.ndarray, ...]], *, step: "LeastSquares")
 def split(rows: Influence) -> tuple[np.ndarray, np.ndarray]:
     """(n, 2, M) each half's estimate less the whole's, and (n, 3, M) their sums of W²."""
     _, _, shares, loadings, sums = Halves.of(rows)
-    moves, of_halves = (
-        np.vecdot(loadings, sums[:, :, None]),
-        np.vecdot(loadings**2, shares[:, :, None]),
-    )
+    moves = np.vecdot(loadings, sums[:, :, None])
+    of_halves = np.vecdot(loadings**2, shares[:, :, None])
     factors = np.concatenate([np.vecdot(rows.inverse, rows.inverse)[None], of_halves])
     return moves.swapaxes(0, 1), factors.swapaxes(0, 1)
 

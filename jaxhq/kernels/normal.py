@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from jaxhq import tuning
+from jaxhq.kernels import order
 from jaxhq.kernels.arrays import among, namespace
 
 ONE_SIDED, TWO_SIDED = 1.6448536269514722, 1.959963984540054  # critical values at 5%
@@ -43,7 +44,7 @@ def _quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
     ordered = np.sort(values)
     if np.isnan(ordered[-1]):
         return np.full(len(levels), np.nan)
-    return np.interp((len(ordered) - 1) * levels, np.arange(len(ordered)), ordered)
+    return np.asarray(order.pick(ordered, order.ranks(levels, len(ordered), "linear")))
 
 
 def tamed(values: np.ndarray) -> np.ndarray:
