@@ -25,7 +25,7 @@ from jaxhq.engine.task import Batch, Named, Outcome, Runner, Task
 from jaxhq.errors import InputError, check_count, some, warn
 from jaxhq.kernels.random import seed_key
 from jaxhq.limits import require_memory
-from jaxhq.native.native_backend import HOW_TO_BUILD, NativeBackend, choose_backend
+from jaxhq.native.native_backend import HOW_TO_BUILD, NativeBackend, choose_backend, native_obstacle
 
 MOST_SPARE = 250_000_000
 
@@ -88,14 +88,12 @@ class Engine:
         if self.distributed:
             self._agree(identity | {"dtype": dtype})
         self.dtype = np.dtype(dtype)
-        self.backend = choose_backend(
-            compute.backend, on_host=self.on_host, dtype=dtype, least_squares=least_squares
-        )
+        obstacle = native_obstacle(on_host=self.on_host, dtype=dtype, least_squares=least_squares)
+        self.backend = choose_backend(compute.backend, obstacle)
         if not isinstance(self.backend, NativeBackend):
             forking.before_using_jax()
-        would_be_native = self.on_host and dtype == "float64" and least_squares
         self._misses_kernels = (
-            would_be_native
+            obstacle is None
             and compute.backend is None
             and self.backend.name == "jax"
             and (seconds or 0) >= workload.NOTICEABLE_SECONDS

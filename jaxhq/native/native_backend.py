@@ -235,25 +235,31 @@ HOW_TO_BUILD = (
 )
 
 
-def choose_backend(
-    wanted: str | None, *, on_host: bool, dtype: str, least_squares: bool
-) -> Backend:
-    """`least_squares` is False for a call whose first step is a JAX function."""
-    if wanted == "jax":
-        return JAX
+def native_obstacle(*, on_host: bool, dtype: str, least_squares: bool) -> str | None:
+    """What would keep a call off the native kernels even if they were installed.
+
+    `least_squares` is False for a call whose first step is a JAX function.
+    """
     if not on_host:
-        obstacle = f"run on one CPU. Use {spell({'devices': 'cpu'})}."
-    elif dtype != "float64":
-        obstacle = (
+        return f"run on one CPU. Use {spell({'devices': 'cpu'})}."
+    if dtype != "float64":
+        return (
             f"run in float64 only. Use {spell({'dtype': 'float64'})}, with a new checkpoint if "
             "yours was begun in float32."
         )
-    elif not least_squares:
-        obstacle = "refit least squares only, and this call has another first step."
-    elif not library.usable():
+    if not least_squares:
+        return "refit least squares only, and this call has another first step."
+    return None
+
+
+def choose_backend(wanted: str | None, obstacle: str | None) -> Backend:
+    """For a call that has this `native_obstacle`."""
+    if wanted == "jax":
+        return JAX
+    if obstacle is None:
+        if library.usable():
+            return NativeBackend(library.usable()[-1])
         obstacle = f"are not installed. {HOW_TO_BUILD}"
-    else:
-        return NativeBackend(library.usable()[-1])
     if wanted is None:
         return JAX
     raise InputError(
