@@ -24,7 +24,8 @@ from jaxhq.kernels import order
 from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.kernels.order import Ranks
 
-PILOT_SHARE = 0.02  # of the draws; a shorter pilot would save too little to repay its memory
+# Of the draws. A shorter pilot saves too little to repay its memory: see docs/benchmarks.md.
+PILOT_SHARE = 0.02
 _BLOCK = 2**16  # replicates that are picked together, and stay in cache
 
 
