@@ -37,6 +37,9 @@ WideTable: TypeAlias = pd.DataFrame | pd.Series  # indexed by period
 Numbers: TypeAlias = ArrayLike | pd.DataFrame | pd.Series
 Columns: TypeAlias = str | Sequence[str]  # the name of one, or of several
 
+# In the `attrs` of a frame read from Stata: by column, the number behind each label.
+VALUE_LABELS = "value_labels"
+
 
 @dataclass(frozen=True)
 class JoinedTable:

@@ -20,7 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxhq.advice import argument
-from jaxhq.data.columns import with_plain_dictionary
+from jaxhq.data.columns import VALUE_LABELS, with_plain_dictionary
 from jaxhq.errors import InputError, some, warn
 from jaxhq.io.columns import Column, convert
 from jaxhq.io.grid import SMALLER, Grid, check_size, to_columns
@@ -203,7 +203,7 @@ def read_stata(data: bytes, options: ReadOptions) -> pd.DataFrame:
         warn("Some value labels are repeated, so all labelled variables keep their numbers.")
     written = list(frame.columns)
     frame = _with_names(frame, options)
-    columns, partly = {}, []
+    columns, partly, value_labels = {}, [], {}
     for name, original in zip(frame.columns, written, strict=True):
         stored, column = frame[name], shown[original]  # the numbers, and what Stata shows for them
         if isinstance(column.dtype, pd.CategoricalDtype):
@@ -215,6 +215,9 @@ def read_stata(data: bytes, options: ReadOptions) -> pd.DataFrame:
                 # A quantity with a few labelled values, such as -9 for "refused".
                 partly += [f"{name}={stored[column == x].iloc[0]:g} ({x})" for x in labels]
                 column = stored.mask(coded)
+            else:
+                codes = stored.groupby(column, observed=True).first()
+                value_labels[name] = dict(zip(codes.index, codes.tolist(), strict=True))
         elif column.dtype.kind == "M" and (column.dt.year == stored)[stored.notna()].all():
             column = stored  # a year stays a number, for use as a trend
         columns[name] = column
@@ -223,7 +226,10 @@ def read_stata(data: bytes, options: ReadOptions) -> pd.DataFrame:
             f"Labelled values were read as numbers: {some(partly)}. If they mean missing, list "
             f"them in {argument('na_values')}."
         )
-    return _tidy_columns(pd.DataFrame(columns), options)
+    frame = _tidy_columns(pd.DataFrame(columns), options)
+    if value_labels:
+        frame.attrs[VALUE_LABELS] = value_labels
+    return frame
 
 
 def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:
