@@ -101,8 +101,8 @@ def read_with(path: object, options: ReadOptions, table: int | str | None) -> pd
     file = _locate(path)
     try:
         require_memory(3 * file.stat().st_size, "Reading the file", SMALLER)
-        frame = _choose_table(_find_tables(file.read_bytes(), options, table), table).load()
-        return options.codes.apply(frame)
+        tables = _find_tables(file.read_bytes(), options, table)
+        return options.codes.apply(_choose_table(tables, table, options.chooser).load())
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from error.__cause__
     except MemoryError:
@@ -132,7 +132,7 @@ def _locate(path: object) -> Path:
     return file
 
 
-def _choose_table(tables: list[FoundTable], wanted: int | str | None) -> FoundTable:
+def _choose_table(tables: list[FoundTable], wanted: int | str | None, chooser: str) -> FoundTable:
     """The table asked for; by default the first with numbers in it."""
     if not tables:
         raise InputError("The file is empty. Save or download it again.")
@@ -144,7 +144,7 @@ def _choose_table(tables: list[FoundTable], wanted: int | str | None) -> FoundTa
         if len(tables) > 1:
             warn(
                 f"The file holds {len(tables)} tables, and table {first + 1} was read. Choose "
-                f"with {argument('table', '{}=')}, by number or by title: {menu}."
+                f"with {argument(chooser, '{}=')}, by number or by title: {menu}."
             )
         return tables[first]
     if isinstance(wanted, str):
@@ -152,20 +152,20 @@ def _choose_table(tables: list[FoundTable], wanted: int | str | None) -> FoundTa
         found = [t for t in tables if key in map(_plain, (t.title, *t.titles))]
         # The command line gives numbers as text, but a sheet may be called "2019".
         if not found and key.isdecimal():
-            return _choose_table(tables, int(key))
+            return _choose_table(tables, int(key), chooser)
         found = found or [table for table in tables if key in _plain(table.title)]
         if len(found) == 1:
             return found[0]
         if found:
             raise InputError(
-                f"{argument('table', given=wanted)} matches {some(t.title for t in found)}. "
+                f"{argument(chooser, given=wanted)} matches {some(t.title for t in found)}. "
                 f"Give a number: {menu}."
             )
         titles = [table.title for table in tables if table.title]
         hint = nearest(wanted, titles) if titles else f"Give a number from 1 to {len(tables)}."
         raise InputError(f"No table is called {wanted!r}. {hint}")
     try:
-        return tables[check_count("table", wanted, 1, len(tables)) - 1]
+        return tables[check_count(chooser, wanted, 1, len(tables)) - 1]
     except InputError as error:
         raise InputError(f"{error} The tables are: {menu}.") from None
 

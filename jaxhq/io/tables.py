@@ -28,6 +28,7 @@ class ReadOptions:
     sep: str | None
     decimal: str | None
     encoding: str | None
+    chooser: str = "table"  # the argument that picks this file's table
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, (None, ".", ","))
