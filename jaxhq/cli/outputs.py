@@ -1,10 +1,15 @@
 """From a result to the terminal and to files, each in the format of its suffix."""
 
+import csv
+import io
 import json
+import re
 import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import chain
 from math import inf
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO, TypedDict, cast
 
@@ -24,17 +29,28 @@ if TYPE_CHECKING:
     from jaxhq.results.result import Result
 
 
+# What a spreadsheet takes for the start of a formula, unless all of the cell is a number.
+_FORMULA = re.compile(r"(?![-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\Z)(\s*[=+@-]|[\t\r])", re.ASCII)
+
+
 def _csv(table: "pd.DataFrame", file: BinaryIO) -> None:
-    table = table.copy()
-    for name in _label_columns(table):
-        labels = table[name].astype(str)
-        if (formula := labels.str.match(r"[=@]|[-+][^\d.]")).any():
-            warn(
-                f"A spreadsheet would run {some(labels[formula].unique())} as a formula, so the "
-                "CSV file has an apostrophe in front. Other formats keep labels as they are."
-            )
-            table[name] = labels.mask(formula, "'" + labels)
-    file.write(table.to_csv(index=False, lineterminator="\n").encode())
+    """With an apostrophe before any name or label that a spreadsheet would run."""
+    labels = {name: table[name].astype(object) for name in _label_columns(table)}
+    distinct = chain(table.columns, *(own.dropna().unique() for own in labels.values()))
+    texts = [str(label) for label in distinct if not isinstance(label, Real)]
+    if safe := {text: f"'{text}" for text in texts if _FORMULA.match(text)}:
+        warn(
+            f"A spreadsheet would run {some(safe)} as a formula, so the CSV file has an "
+            "apostrophe in front. Other formats keep names and labels as they are."
+        )
+        table = table.copy()
+        for name, own in labels.items():
+            written = own.map(str).map(safe)
+            table[name] = own.where(written.isna(), written)
+        table = table.rename(columns=safe)
+    # Python before 3.13 puts no quotes around a carriage return, which would begin a new row.
+    quoting = csv.QUOTE_NONNUMERIC if any("\r" in text for text in texts) else csv.QUOTE_MINIMAL
+    file.write(table.to_csv(index=False, lineterminator="\n", quoting=quoting).encode())
 
 
 def _excel(table: "pd.DataFrame", file: BinaryIO) -> None:
@@ -53,6 +69,8 @@ def _excel(table: "pd.DataFrame", file: BinaryIO) -> None:
         for cell in row:
             if isinstance(cell.value, str):
                 cell.data_type = "s"  # else a leading "=" makes a formula
+                if _FORMULA.match(cell.value):
+                    cell.quotePrefix = True  # so that it stays text when it is edited
     book.save(file)
 
 
@@ -293,7 +311,8 @@ def write_table(table: "pd.DataFrame", path: str) -> None:
     """The path "-" is standard output."""
     if path == "-":
         # As bytes, so that it is UTF-8 as a file is, whatever the console's code page.
-        click.echo(table.to_csv(index=False, lineterminator="\n").encode(), nl=False)
+        _csv(table, written := io.BytesIO())
+        click.echo(written.getvalue(), nl=False)
         return
     with written_whole(path) as file:
         WRITERS[Path(path).suffix.lower()](table, file)

@@ -1,14 +1,18 @@
 """--report and --units."""
 
+import csv
+import io
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from click.testing import CliRunner
 
 import jaxhq as hq
 from jaxhq.cli import main
+from jaxhq.cli.outputs import write_table
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::jaxhq.InferenceWarning", "ignore::jaxhq.DataWarning"
@@ -85,3 +89,32 @@ def test_units_by_group_and_fixed_effects():
 )
 def test_a_bad_request_is_refused(flags, message):
     assert message in run("quantiles", *flags.split(), status=2)
+
+
+FORMULAS = ["=1+1", "-2+3", "+1+SUM(A1:A9)", "@x", "-", "-.5*A1", "-1e", "\t1", "\r=1", " =1"]
+HARMLESS = ["-1", "+2.5", "-1e-3", "-.5", "a=b", "a\r=1", "(-1, 0]"]
+
+
+@pytest.mark.parametrize("path", ["t.csv", "-"])
+@pytest.mark.parametrize("dtype", [object, "category", "string"])
+def test_no_name_or_label_in_a_csv_file_is_a_formula(path, dtype, capsysbinary):
+    labels = pd.Series([*FORMULAS, *HARMLESS, None], dtype=dtype)
+    numbers = -np.random.default_rng(0).lognormal(size=len(labels))
+    mixed = [-np.inf, -3, "-x", *[None] * (len(labels) - 3)]
+    table = pd.DataFrame({"=id": labels, "-x": numbers, "-1": mixed})
+    with pytest.warns(hq.DataWarning, match="apostrophe") as caught:
+        write_table(table, path)
+    written = capsysbinary.readouterr().out if path == "-" else Path(path).read_bytes()
+    header, *rows = csv.reader(io.StringIO(written.decode(), newline=""))
+    assert len(caught) == 1 and header == ["'=id", "'-x", "-1"]
+    assert [row[0] for row in rows] == [*(f"'{label}" for label in FORMULAS), *HARMLESS, ""]
+    assert [float(row[1]) for row in rows] == list(numbers)
+    assert [row[2] for row in rows[:4]] == ["-inf", "-3", "'-x", ""]
+    assert table["=id"].equals(labels)
+
+
+def test_no_name_or_label_in_a_workbook_is_a_formula():
+    write_table(pd.DataFrame({"=id": pd.Categorical(["=1+1", "-2+3"]), "@y": [-1, -2.5]}), "t.xlsx")
+    cells = [cell for row in openpyxl.load_workbook("t.xlsx").active for cell in row]
+    assert [cell.value for cell in cells] == ["=id", "@y", "=1+1", -1, "-2+3", -2.5]
+    assert [cell.data_type for cell in cells] == [*"sssnsn"]
