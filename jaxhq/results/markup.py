@@ -4,6 +4,7 @@ The LaTeX prints any text, under pdflatex too and with no package.
 """
 
 import html
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -22,6 +23,39 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
     left: Sequence[bool]  # for each column, whether it holds labels and not numbers
     groups: Sequence[Heading] = ()
+
+
+class Entry(NamedTuple):
+    """An estimate as it is printed."""
+
+    estimate: str
+    std_error: str
+    interval: str
+
+
+STARS = (0.1, 0.05, 0.01)  # the p-values below which an estimate is marked
+_MOST_DECIMALS = 7  # past which a power of ten is no longer than the zeros
+_ROUNDING = 1e-12  # of an entry's largest number: what sums in double precision leave of a zero
+
+
+def entry(
+    shown: str, estimate: float, std_error: float, low: float, high: float, p_value: float
+) -> Entry:
+    """In the format `shown`, unless that would print a finding as zero.
+
+    Where the estimate is significant, or its interval excludes zero, any of its numbers that would
+    round to zero gets two digits of its own.
+    """
+    numbers = (estimate, std_error, low, high)
+    texts = [format(number, shown) for number in numbers]
+    if p_value < max(STARS) or low > 0 or high < 0:
+        least = _ROUNDING * max((abs(n) for n in numbers if math.isfinite(n)), default=0)
+        for place, number in enumerate(numbers):
+            if float(texts[place]) == 0 and abs(number) > least:
+                decimals = 1 - math.floor(math.log10(abs(number)))
+                own = f".{decimals}f" if decimals <= _MOST_DECIMALS else ".1e"
+                texts[place] = format(number, own)
+    return Entry(texts[0], texts[1], f"[{texts[2]}, {texts[3]}]")
 
 
 def latex_number(text: str) -> str:

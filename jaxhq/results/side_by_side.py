@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxhq.errors import InputError, check_choice, check_count
 from jaxhq.results.findings import tables_by_group
+from jaxhq.results.markup import STARS, entry
 from jaxhq.results.moments import CORRELATION
 from jaxhq.results.paper_table import Cell, Content, PaperTable
 from jaxhq.results.result import Labels, Result, check_labels, chosen_terms
@@ -86,6 +87,7 @@ def table(
         Mark the estimates whose p-values are below 0.1, 0.05 and 0.01.
     digits : int, optional
         Decimals. By default each term gets enough for two digits of its standard errors.
+        A significant entry gets more where one of its numbers would round to zero.
     title : str, optional
         The caption.
 
@@ -203,11 +205,12 @@ def _body(
                     if np.isnan(own.estimate):
                         body[-1][own.column] = Cell(BLANK)
                         continue
-                    under = f"[{own.conf_low:{shown}}, {own.conf_high:{shown}}]"
-                    if below == "std_error":
-                        under = f"({own.std_error:{shown}})"
-                    marks = sum(own.p_value < bound for bound in _STARS) if stars else 0
-                    body[-1][own.column] = Cell(f"{own.estimate:{shown}}", marks, under)
+                    text = entry(
+                        shown, own.estimate, own.std_error, own.conf_low, own.conf_high, own.p_value
+                    )
+                    under = f"({text.std_error})" if below == "std_error" else text.interval
+                    marks = sum(own.p_value < bound for bound in STARS) if stars else 0
+                    body[-1][own.column] = Cell(text.estimate, marks, under)
                 if len(rows) > _MOST_ROWS:
                     raise InputError(
                         f"The table would have over {_MOST_ROWS:,} rows. Fit fewer quantiles, or "
@@ -326,7 +329,6 @@ def _joint_tests(column: _Column, names: dict[str, str], terms: set[str]) -> dic
     return rows
 
 
-_STARS = (0.1, 0.05, 0.01)
 _ESTIMATES = {
     "quantiles": "quantiles of the units' coefficients",
     "distribution": "shares of the units whose coefficient is at most each point",
@@ -379,7 +381,7 @@ def _key(method: str, level: float, uniform: bool, below: str, null: float | Non
     if below == "std_error":
         key = [f"Parentheses hold {parenthesised}."]
     if null is not None:
-        marks = (f"{'*' * count} {letter} < {bound:g}" for count, bound in enumerate(_STARS, 1))
+        marks = (f"{'*' * count} {letter} < {bound:g}" for count, bound in enumerate(STARS, 1))
         key.append(f"Stars mark {', '.join(marks)}{test}.")
     return key
 

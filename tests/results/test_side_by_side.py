@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxhq as hq
+from jaxhq.results.markup import entry
 from jaxhq.results.summary import cautions, least_p, p_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhq.InferenceWarning")
@@ -240,3 +241,31 @@ def test_two_designs_are_named_at_the_head_and_luck_gives_its_null():
     lines = hq.table([fit(tau=0.5), fit("luck", null="mean")]).as_markdown().splitlines()
     assert "| stochastic (1) | deterministic (2) | (3) |" in lines[0]
     assert "| Null |  |  |  | all equal |" in lines
+
+
+@pytest.mark.parametrize(
+    ("numbers", "printed"),
+    [
+        ((-2.1e-4, 3e-5, -2.7e-4, -1.5e-4, 0), ("-0.00021", "0.000030", "[-0.00027, -0.00015]")),
+        ((1e-9, 6e-10, -2e-10, 2.2e-9, 0.09), ("1.0e-09", "6.0e-10", "[-2.0e-10, 2.2e-09]")),
+        ((0.25, 0.12, 4e-4, 0.5, np.nan), ("0.250", "0.120", "[0.00040, 0.500]")),
+        ((-1e-4, 0.1, -0.2, 0.2, 0.9), ("0.000", "0.100", "[-0.200, 0.200]")),
+        ((2, 1e-16, 2, 2, 0), ("2.000", "0.000", "[2.000, 2.000]")),
+        ((0, 0, 0, np.inf, 0), ("0.000", "0.000", "[0.000, inf]")),
+    ],
+)
+def test_only_a_finding_that_would_round_to_zero_gets_more_digits(numbers, printed):
+    assert entry("z.3f", *numbers) == printed
+
+
+@pytest.mark.parametrize("scale", [-1e-4, 1e-11])
+def test_a_significant_entry_keeps_its_sign_and_its_error_in_every_form(scale):
+    slopes = scale * np.random.default_rng(0).normal(2, 0.2, 200)
+    given = hq.Estimates(slopes, np.full(200, abs(scale) / 50))
+    own = hq.quantiles(given, tau=0.5, draws=0, design="stochastic")
+    table = hq.table(own, stars=True, digits=3, below="std_error")
+    estimate, error = (row[2] for row in Cells(table).rows[1:3])
+    shown = [float(estimate.removesuffix("***")), float(error.strip("()"))]
+    assert shown == pytest.approx(own.tidy().loc[0, ["estimate", "std_error"]], rel=0.05, abs=0)
+    for text in (table.as_text(), table.as_latex(), table.as_markdown()):
+        assert error in text and estimate.strip("-*") in text
