@@ -12,6 +12,7 @@ from numbers import Integral
 from jaxhq.advice import argument
 
 _SUBJECT = ContextVar("subject", default="")
+_HELD: ContextVar[list[Warning] | None] = ContextVar("held", default=None)
 
 
 class InputError(ValueError):
@@ -28,11 +29,28 @@ class InferenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn, and point at the user's own line."""
+    if (held := _HELD.get()) is not None:
+        held.append(category(_SUBJECT.get() + message))
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(_SUBJECT.get() + message, category, stacklevel=level)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[Warning]]:
+    """Within this block, the package's warnings go to the list, and not to the user.
+
+    It holds those of this thread alone, whereas `warnings.catch_warnings` takes every thread's.
+    """
+    held: list[Warning] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 @contextmanager

@@ -35,7 +35,8 @@ from jaxhq.errors import (
 )
 from jaxhq.first_step.fits import fit_units
 from jaxhq.first_step.linear import LeastSquares
-from jaxhq.simulation.errors import Disturbances, disturbances_like, with_drift
+from jaxhq.simulation.errors import disturbances_like, with_drift
+from jaxhq.simulation.stacks import Stacks
 from jaxhq.simulation.trials import Fit, run_trials, tally
 from jaxhq.simulation.world import SHAPES, World, plant
 
@@ -120,14 +121,13 @@ def coverage(
     dependence = measure_dependence(fits, thorough=True).completed(fits, serial=False)
     _warn_of_bias(fits.terms, dependence.bias)
 
-    rng, units = np.random.default_rng(seed), fits.linear_record.all_stacked()
+    rng, units = np.random.default_rng(seed), Stacks(fits.linear_record.stacks())
     errors, lasting = disturbances_like(units, dependence.tests, rng), {}
-    planted: Disturbances = errors
     if dependence.serial:
         shown = dependence.replication
-        planted = with_drift(units, errors, [own.serial for own in shown if own.serial])
+        errors = with_drift(errors, [own.serial for own in shown if own.serial])
         lasting["noise_factor"] = {t: own.factor for t, own in zip(panel.terms, shown, strict=True)}
-    world = plant(units, planted, SHAPES[law], share, rng)
+    world = plant(units, errors, SHAPES[law], share, rng)
     if estimator is distribution and options.get("at") is None:
         options["at"] = _deciles(world)
 
@@ -146,9 +146,9 @@ def coverage(
         "law": law,
         "planted": {term: _describe(world, term) for term in table["term"].unique()},
         "errors": {
-            "common": errors.common,
-            "persistence": errors.persistence,
-            "block": errors.block,
+            "common": errors.wild[0].common,
+            "persistence": errors.wild[0].persistence,
+            "block": errors.wild[0].block,
             **lasting,
         },
     }

@@ -17,7 +17,7 @@ from jaxhq.engine.run import Engine
 from jaxhq.engine.task import Refitting
 from jaxhq.first_step import pooled, pooled_error, unit_fit
 from jaxhq.first_step.derived import Derived, DeriveDraws, inputs
-from jaxhq.first_step.rows import Layout, StackedUnits, UnitRows, padded
+from jaxhq.first_step.rows import Layout, StackedUnits, UnitRows, padded, padded_bytes
 from jaxhq.first_step.step import (
     SPLIT_UNITS,
     SPLIT_VALUES,
@@ -41,6 +41,7 @@ from jaxhq.kernels.units import Basis, UnitBucket, Units
 from jaxhq.limits import require_memory
 
 STAGE = "first step"
+ONE_STACK = 2**30  # bytes, up to which units of all lengths are padded to the longest
 AS_BEGUN = (
     "The run in the checkpoint began in a release whose time effects rest only on the units that "
     "can be fitted, and it ends so. A new run would use every row."
@@ -312,12 +313,28 @@ class LinearRecord(Record):
             y, x = fit.residuals, fit.basis.mT
         return StackedUnits(data, np.arange(len(y)), y, x, fit)
 
-    def all_stacked(self) -> StackedUnits:
-        """All the units side by side, in a panel that still has those which were left out."""
-        places, (y, x, _) = np.flatnonzero(self.kept), padded(self.panel)
+    def stacks(self) -> list[StackedUnits]:
+        """All the units side by side, in a panel that still has those which were left out.
+
+        They form one stack if it is small, and otherwise one for each bucket of like lengths.
+        """
+        panel, kept = self.panel, np.flatnonzero(self.kept)
         rows = self.rows if self.pooled is None else self.pooled.rows  # whose W is never widened
-        fit = rows.sample(np.arange(len(places))).side_by_side(y.shape[1])
-        return StackedUnits(self.panel, places, y[places], x[places], fit)
+
+        def stack(places: np.ndarray, y: np.ndarray, x: np.ndarray) -> StackedUnits:
+            fit = rows.sample(np.searchsorted(kept, places)).side_by_side(y.shape[1])
+            return StackedUnits(panel, places, y, x, fit)
+
+        if padded_bytes(panel) <= ONE_STACK:
+            y, x, _ = padded(panel)
+            return [stack(kept, y[kept], x[kept])]
+        members = (own.units[self.kept[own.units]] for own in panel.buckets)
+        numbers = np.arange(len(panel.units))
+        return [
+            stack(own, *padded(panel.thinned(np.isin(numbers, own), len(own)))[:2])
+            for own in members
+            if len(own)
+        ]
 
     def usual_errors(self) -> np.ndarray:
         """(M, N) the standard errors if a unit's rows are equally noisy, with e′e / T for s²."""

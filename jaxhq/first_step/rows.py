@@ -246,7 +246,15 @@ class StackedUnits:
     @cached_property
     def coefficients(self) -> np.ndarray:
         """(N, K) of least squares."""
-        return (self.fit.inverse @ (self.fit.basis @ self.y[..., None]))[..., 0]
+        return self.estimates(self.y)
+
+    def estimates(self, y: np.ndarray) -> np.ndarray:
+        """(N, K) for another outcome (N, T)."""
+        return (self.fit.inverse @ (self.fit.basis @ y[..., None]))[..., 0]
+
+    def predictions(self, coefficients: np.ndarray) -> np.ndarray:
+        """(N, T) the outcome that these coefficients (N, K) give with no error."""
+        return (self.x @ coefficients[..., None])[..., 0]
 
     def weights(self, term: int) -> np.ndarray:
         """(N, T): how far a unit's estimate of `term` moves when each outcome rises by one."""
@@ -264,17 +272,25 @@ class StackedUnits:
             rows, outcome = row_of_unit[bucket.units], bucket.y.copy()
             if rng is not None and self.data.has_pooled:
                 outcome[rows < 0] *= rng.choice([-1.0, 1.0], (int((rows < 0).sum()), 1))
-            outcome[rows >= 0] = y[rows[rows >= 0], : outcome.shape[1]]
+            if (rows >= 0).any():
+                outcome[rows >= 0] = y[rows[rows >= 0], : outcome.shape[1]]
             buckets.append(bucket._replace(y=outcome))
         return replace(self.data, buckets=tuple(buckets))
+
+
+def padded_bytes(data: PanelData) -> int:
+    """The memory that all the units take side by side, with their fits."""
+    width = max(bucket.y.shape[1] for bucket in data.buckets)
+    return 8 * len(data.units) * width * (4 * len(data.terms) + 8)
 
 
 def padded(data: PanelData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """All the units' y (N, T), x (N, T, K) and periods (N, T), padded to the longest."""
     units, terms = len(data.units), len(data.terms)
     width = max(bucket.y.shape[1] for bucket in data.buckets)
-    size = 8 * units * width * (4 * terms + 8)
-    require_memory(size, "The units' rows, side by side,", "Use fewer units or terms.")
+    require_memory(
+        padded_bytes(data), "The units' rows, side by side,", "Use fewer units or terms."
+    )
     y, x = np.zeros((units, width)), np.zeros((units, width, terms))
     periods = np.tile(np.arange(width), (units, 1))
     for bucket in data.buckets:

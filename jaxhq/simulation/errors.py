@@ -1,7 +1,7 @@
 """New errors for each sample, like a panel's own: as large, as persistent, and as much shared."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -10,10 +10,11 @@ from jaxhq.dependence.residuals import ResidualTests, whitened_fit
 from jaxhq.dependence.serial import SerialErrors, SerialNoise, autoregress, largest_root
 from jaxhq.first_step.rows import StackedUnits
 from jaxhq.kernels.normal import TWO_SIDED
+from jaxhq.simulation.stacks import Stacks, flat
 
 
 class Disturbances(Protocol):
-    """A way to draw the errors of N units, laid out as in `StackedUnits`."""
+    """A way to draw the errors of N units, laid out as in `StackedUnits` or in `Stacks`."""
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Errors (N, T), which are zero in the padding."""
@@ -99,26 +100,58 @@ def walk_variances(weights: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.asarray(np.vecdot(series, walk.times(series, lengths))[:, 0])
 
 
+@dataclass(frozen=True)
+class PanelErrors:
+    """The errors of all the stacks. Where they are common, a period has one sign in them all."""
+
+    stacks: Stacks
+    wild: Sequence[WildDisturbances]  # one for each stack, with the same dependence
+    carriers: Sequence[np.ndarray] = ()  # (R,) each, as in `Drifting`
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        wild = self.wild
+        if wild[0].common:
+            last = max(int(own.periods.max()) for own in self.stacks.parts)
+            signs = random_signs(rng, last // wild[0].block + 1)
+            wild = [replace(own, multipliers=lambda _, size: signs[:size]) for own in wild]
+        return flat(own.draw(rng) for own in self._drifting(wild))
+
+    def noise_variances(self, weights: np.ndarray) -> np.ndarray:
+        parts = zip(self._drifting(self.wild), self.stacks.split(weights), strict=True)
+        return self.stacks.by_unit(errors.noise_variances(own) for errors, (_, own) in parts)
+
+    def _drifting(self, wild: Sequence[WildDisturbances]) -> list[Drifting]:
+        carriers = [self.stacks.split(carrier) for carrier in self.carriers]
+        return [
+            Drifting(own.units, own, [parts[place][1] for parts in carriers])
+            for place, own in enumerate(wild)
+        ]
+
+
 LEAST_BLOCKS = 20  # with fewer multipliers a unit, samples would be too much alike
 LONGEST_BLOCK = 12
 
 
 def disturbances_like(
-    units: StackedUnits, tests: ResidualTests, rng: np.random.Generator
-) -> WildDisturbances:
+    stacks: Stacks, tests: ResidualTests, rng: np.random.Generator
+) -> PanelErrors:
     """Keep each kind of dependence that the residuals show, and add none that they do not.
 
     Signs shared by independent units would fix the sample's chance correlations in every
     sample, and so fault a call that rightly ignores them.
     """
     # Errors that last longer than this are left to `with_drift`.
-    longest = largest_root(float(np.median(units.lengths)))
+    longest = largest_root(float(np.median(stacks.lengths)))
     persistence = min(tests.persistence, longest)
     block = 1
     if persistence:  # blocks keep some of what one lag does not describe
-        block = int(np.clip(np.median(units.lengths) // LEAST_BLOCKS, 1, LONGEST_BLOCK))
-    innovations = restored_innovations(units, persistence, rng)
-    return WildDisturbances(units, innovations, tests.common, block, persistence)
+        block = int(np.clip(np.median(stacks.lengths) // LEAST_BLOCKS, 1, LONGEST_BLOCK))
+    dependence = (tests.common, block, persistence)
+    wild = [
+        WildDisturbances(units, restored_innovations(units, persistence, rng), *dependence)
+        for units in stacks.parts
+    ]
+    return PanelErrors(stacks, wild)
 
 
 def restored_innovations(
@@ -136,45 +169,51 @@ def restored_innovations(
     return innovations
 
 
-def with_drift(units: StackedUnits, errors: Disturbances, shown: Sequence[SerialNoise]) -> Drifting:
+def with_drift(errors: PanelErrors, shown: Sequence[SerialNoise]) -> PanelErrors:
     """The `errors`, and random walks that raise each term's noise to that which the halves show.
 
     Shocks that never fade come first, as far as all terms have room for them. Each slope then
     drifts by what it still lacks. None is added where the halves' own error explains the gap.
     """
-    observed, lengths = units.observed, units.lengths[:, None]
-    sizes = np.sqrt((units.fit.residuals**2).sum(1, keepdims=True) / lengths)
-    drifting = Drifting(units, errors, ())
+    stacks, terms = errors.stacks, range(len(shown))
+
+    def mean_noise(term: int, variances: np.ndarray) -> float:
+        return float(shown[term].weights @ variances[shown[term].places])
+
+    def planted(term: int) -> float:
+        return mean_noise(term, errors.noise_variances(stacks.weights(term)))
 
     def step_variance(term: int, carrier: np.ndarray) -> float:
         """The variance of the steps at which this walk gives the term all of its noise."""
-        noise, weights = shown[term], units.weights(term)
-        planted, each = (
-            noise.weights @ variances[noise.places]
-            for variances in (
-                drifting.noise_variances(weights),
-                walk_variances(weights * carrier, units.lengths),
-            )
-        )
-        return float(max(noise.variance - planted, 0) / each) if each > 0 else 0.0
+        parts = stacks.split(stacks.weights(term) * carrier)
+        each = mean_noise(term, stacks.by_unit(walk_variances(w, own.lengths) for own, w in parts))
+        return max(shown[term].variance - planted(term), 0) / each if each > 0 else 0.0
 
     def lacks(term: int) -> bool:
-        noise = shown[term]
-        planted = noise.weights @ errors.noise_variances(units.weights(term))[noise.places]
-        return bool(noise.variance > planted * np.exp(TWO_SIDED * noise.log_error))
+        return shown[term].variance > planted(term) * np.exp(TWO_SIDED * shown[term].log_error)
 
-    terms = range(len(shown))
     if not any(map(lacks, terms)):
-        return drifting
-    candidates = [(sizes * observed, list(terms))]
+        return errors
+    candidates = [(flat(_sizes(own) * own.observed for own in stacks.parts), list(terms))]
     for term in terms:
-        centred = (
-            units.x[..., term] - units.x[..., term].sum(1, keepdims=True) / lengths
-        ) * observed
-        sd = np.sqrt((centred**2).sum(1, keepdims=True) / lengths)
-        if (sd > 1e-9 * np.abs(units.x[..., term]).max()).any():
-            candidates.append((sizes * centred / np.where(sd > 0, sd, np.inf), [term]))
+        if (carrier := flat(_slope_carrier(own, term) for own in stacks.parts)).any():
+            candidates.append((carrier, [term]))
     for carrier, limits in candidates:
         if step := min(step_variance(term, carrier) for term in limits):
-            drifting = Drifting(units, errors, (*drifting.carriers, np.sqrt(step) * carrier))
-    return drifting
+            errors = replace(errors, carriers=(*errors.carriers, np.sqrt(step) * carrier))
+    return errors
+
+
+def _sizes(units: StackedUnits) -> np.ndarray:
+    """(N, 1) the root mean square of each unit's residuals."""
+    return np.sqrt((units.fit.residuals**2).sum(1, keepdims=True) / units.lengths[:, None])
+
+
+def _slope_carrier(units: StackedUnits, term: int) -> np.ndarray:
+    """(N, T) a regressor, centred and scaled to the size of the errors; zero if it is constant."""
+    x, lengths = units.x[..., term], units.lengths[:, None]
+    centred = (x - x.sum(1, keepdims=True) / lengths) * units.observed
+    sd = np.sqrt((centred**2).sum(1, keepdims=True) / lengths)
+    if not (sd > 1e-9 * np.abs(x).max()).any():
+        return np.zeros_like(x)
+    return _sizes(units) * centred / np.where(sd > 0, sd, np.inf)

@@ -1,14 +1,13 @@
 """One call of an estimator on each of many planted samples, and how it fared against the truth."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from jaxhq.errors import InferenceWarning, warn
+from jaxhq.errors import InferenceWarning, holding_warnings, warn
 from jaxhq.simulation.world import PlantedDistribution, Population
 
 
@@ -41,26 +40,25 @@ def run_trials(
     """Run `call(panel, seed=...)` on each sample. `method` is the call's rule for quantiles.
 
     A sample depends on `seed` and its own number alone, so different calls meet the same ones.
-    Inference warnings are recorded, and any other warning is shown once.
+    Inference warnings are recorded, and any other of ours is shown once.
     """
     shown: set[str] = set()
     for number in range(samples):
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
         panel, coefficients = population.sample(rng)
         start = time.perf_counter()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with holding_warnings() as caught:
             fit = call(panel, seed=int(rng.integers(2**31)))
             table = fit.tidy()
         seconds = time.perf_counter() - start
 
         warned = False
         for warning in caught:
-            if issubclass(warning.category, InferenceWarning):
+            if isinstance(warning, InferenceWarning):
                 warned = True
-            elif (message := str(warning.message)) not in shown:
+            elif (message := str(warning)) not in shown:
                 shown.add(message)
-                warn(message, warning.category)
+                warn(message, type(warning))
 
         diagnostics = fit.diagnostics
         if diagnostics["units"] < len(coefficients):

@@ -13,6 +13,7 @@ from jaxhq.data.panel import Panel, panel_holding
 from jaxhq.errors import InputError
 from jaxhq.first_step.rows import StackedUnits
 from jaxhq.simulation.errors import Disturbances
+from jaxhq.simulation.stacks import Stacks
 
 
 class Shape(NamedTuple):
@@ -153,7 +154,7 @@ class Population(Protocol):
 class World:
     """Each sample draws new coefficients and errors. A term not planted keeps its estimates."""
 
-    units: StackedUnits
+    units: StackedUnits | Stacks
     disturbances: Disturbances
     distributions: Mapping[str, PlantedDistribution]
 
@@ -165,7 +166,7 @@ class World:
         coefficients = self.units.coefficients.copy()
         for term, values in planted.items():
             coefficients[:, data.terms.index(term)] = values
-        y = (self.units.x @ coefficients[..., None])[..., 0] + self.disturbances.draw(rng)
+        y = self.units.predictions(coefficients) + self.disturbances.draw(rng)
         panel = panel_holding(self.units.with_outcome(y, rng))
         return Sample(panel, pd.DataFrame(planted, data.units[self.units.places]))
 
@@ -178,7 +179,7 @@ class World:
 
 
 def plant(
-    units: StackedUnits,
+    units: StackedUnits | Stacks,
     disturbances: Disturbances,
     shape: Shape,
     share: float | None,
@@ -190,8 +191,7 @@ def plant(
     noise = np.empty((samples, count, len(units.data.terms)))
     if share is None:
         for sample in noise:
-            errors = disturbances.draw(rng)[..., None]
-            sample[:] = (units.fit.inverse @ (units.fit.basis @ errors))[..., 0]
+            sample[:] = units.estimates(disturbances.draw(rng))
 
     distributions = {}
     for place, term in enumerate(units.data.terms):

@@ -1,12 +1,16 @@
 """What `hq.coverage` returns, shows and refuses."""
 
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxhq as hq
+from jaxhq.errors import holding_warnings, warn
+from jaxhq.first_step import linear
 
 KEYS = {"unit": "firm", "time": "year"}
 FIGURES = ["coverage", "bias", "rmse", "width", "warned"]
@@ -71,6 +75,38 @@ def test_inference_warnings_are_counted_and_data_warnings_shown_once(data):
         (hq.DataWarning, __file__)
     ]
     assert (table["warned"] == 1).all()
+
+
+def test_each_thread_holds_its_own_warnings():
+    inside = threading.Barrier(2)
+
+    def call(name):
+        with holding_warnings() as held:
+            inside.wait(30)
+            warn(name, hq.InferenceWarning)
+            inside.wait(30)
+        return list(map(str, held))
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(call, "ab")) == [["a"], ["b"]]
+
+
+@pytest.mark.filterwarnings("ignore::jaxhq.DataWarning", "ignore::jaxhq.InferenceWarning")
+@pytest.mark.parametrize("options", [{}, {"formula": "y ~ x | year", "weights": "w"}])
+def test_units_in_several_stacks_are_planted_as_in_one(options, monkeypatch):
+    rng = np.random.default_rng(0)
+    lengths = np.r_[2, rng.integers(25, 31, 40), 190, 200, rng.integers(25, 31, 60)]
+    firm, year = np.repeat(range(103), lengths), np.concatenate([range(n) for n in lengths])
+    x, noise = rng.normal(size=(2, len(firm)))
+    y = rng.normal(5, 1, 103)[firm] * x + noise + rng.normal(size=200)[year]
+    data = pd.DataFrame({"firm": firm, "year": year, "x": x, "y": y, "w": 1 + firm % 3})
+    together = run(data, signal_share=0.5, samples=1, **options).attrs
+    monkeypatch.setattr(linear, "ONE_STACK", 0)
+    apart = run(data, signal_share=0.5, samples=1, **options).attrs
+    assert apart["errors"] == together["errors"]
+    assert apart["planted"]["x"] == pytest.approx(together["planted"]["x"], rel=0.05)
+    exact = run(data, signal_share=1 - 1e-14, design="deterministic", terms="x", **options)
+    assert exact["rmse"].max() < 1e-5 * exact.attrs["planted"]["x"]["sd"]
 
 
 def test_one_bar_counts_the_samples(data, capsys):

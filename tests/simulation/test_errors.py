@@ -10,13 +10,16 @@ from benchmarks.worlds import Redrawn
 from jaxhq.data.panel import panel_data, panel_holding
 from jaxhq.dependence.residuals import ResidualTests
 from jaxhq.dependence.serial import autoregress
+from jaxhq.first_step import linear
 from jaxhq.first_step.rows import stack_units
 from jaxhq.simulation.errors import WildDisturbances, disturbances_like
+from jaxhq.simulation.stacks import Stacks
 from jaxhq.simulation.world import SHAPES, plant
 
 
 def errors_like(units, rng):
-    return disturbances_like(units, ResidualTests(fits_of(panel_holding(units.data))), rng)
+    tests = ResidualTests(fits_of(panel_holding(units.data)))
+    return disturbances_like(Stacks([units]), tests, rng).wild[0]
 
 
 def trending(errors, rng, gaps=0.0):
@@ -79,6 +82,23 @@ def test_errors_are_dependent_only_where_the_panels_are(kind, shape):
     found = errors_like(trending(errors, rng), rng)
     assert found.common == (kind in ("shock", "factor"))
     assert found.persistence == (pytest.approx(0.5, abs=0.05) if kind == "serial" else 0)
+
+
+def test_a_long_unit_pads_no_other_and_shares_the_common_signs(monkeypatch):
+    monkeypatch.setattr(linear, "ONE_STACK", 0)
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(81, 2000)) + rng.normal(size=2000)
+    y[np.arange(81) != 40, 30:] = np.nan
+    fits = fits_of(hq.Panel.from_arrays(y))
+    stacks = Stacks(fits.linear_record.stacks())
+    assert sorted(own.y.shape for own in stacks.parts) == [(1, 2000), (80, 30)]
+    assert_allclose(stacks.coefficients[:, 0], np.nanmean(y, axis=1))
+    errors = disturbances_like(stacks, ResidualTests(fits), rng)
+    drawn = zip(stacks.split(errors.draw(rng)), errors.wild, strict=True)
+    signs = np.concatenate([(own / wild.innovations)[:, :30] for (_, own), wild in drawn])
+    assert_allclose(signs, np.tile(signs[0], (81, 1)))
+    noise = [stacks.estimates(errors.draw(rng))[:, 0] for _ in range(2000)]
+    assert_allclose(errors.noise_variances(stacks.weights(0)), np.var(noise, axis=0), rtol=0.15)
 
 
 @pytest.mark.parametrize("persistence", [0, 0.5])
