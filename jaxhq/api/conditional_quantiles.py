@@ -35,7 +35,7 @@ from jaxhq.first_step.fits import FirstStepLike
 from jaxhq.quantreg.across_units import AcrossUnits
 from jaxhq.quantreg.solver import NO_DRAWS, whiten
 from jaxhq.results.findings import Findings, key_table
-from jaxhq.results.result import Result
+from jaxhq.results.result import Result, with_facts
 from jaxhq.statistics.quantile_curve import QuantileCurve
 
 
@@ -118,7 +118,9 @@ def conditional_quantiles(
     )
     correction, jobs = prepare(call)
     regress = partial(_regress, given, design, levels, correction)
-    return Result(together(grouping, grouping.each(regress, jobs)))
+    fit = Result(together(grouping, grouping.each(regress, jobs)))
+    known = {"kept": int(design.notna().all(axis=1).sum()), "of": len(design)}
+    return with_facts(fit, characteristics=known)
 
 
 def _regress(

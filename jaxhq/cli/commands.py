@@ -57,6 +57,7 @@ def _subcommand(
     )
     def command(**values: object) -> None:
         from jaxhq.cli.inputs import Inputs
+        from jaxhq.results.result import with_facts
 
         flags = _Flags(values)
         source, wanted = flags.take(Inputs), flags.take(outputs.Outputs)
@@ -69,9 +70,14 @@ def _subcommand(
             del model["by"]
         if "hypothesis" in arguments:  # --null, where the estimator takes it and not the table
             arguments["null"] = arguments.pop("hypothesis")
-        if name == "conditional_quantiles":
-            arguments["characteristics"] = source.read_other(other) if other else table
-        wanted.deliver(getattr(hq, name)(**model, **arguments))
+        if other:
+            arguments["characteristics"] = source.read_other(other, "characteristics_table")
+        elif source.characteristics_table:  # another sheet of the one workbook
+            arguments["characteristics"] = source.read_other(source.file, "characteristics_table")
+        elif name == "conditional_quantiles":
+            arguments["characteristics"] = table
+        fit = getattr(hq, name)(**model, **arguments)
+        wanted.deliver(with_facts(fit, conditions=source.conditions) if source.conditions else fit)
 
     return command
 
@@ -138,6 +144,7 @@ COMMANDS = [
         """,
         click.option("--given", required=True, help='Characteristics, as "size + age".'),
         click.option("--characteristics", metavar="FILE", help="A table by unit, if not in FILE."),
+        click.option("--characteristics-table", metavar="NAME", help="As --table, for that file."),
         options.tau,
         outputs.spread,
         options.pooled,
@@ -272,6 +279,7 @@ def _add_coverage(name: str, *own: options.Decorator) -> None:
     @outputs.out
     def command(out: str | None, **values: object) -> None:
         from jaxhq.cli.inputs import Inputs
+        from jaxhq.results.summary import rows_that_met
 
         flags = _Flags(values)
         source = flags.take(Inputs)
@@ -283,6 +291,8 @@ def _add_coverage(name: str, *own: options.Decorator) -> None:
         table = hq.coverage(getattr(hq, name), **arguments)
         if out != "-":
             planted = table.attrs
+            for condition in source.conditions:
+                outputs.echo(rows_that_met(condition))
             outputs.echo(
                 f"{planted['samples']:,} samples, with a {planted['law']} distribution planted.\n"
             )

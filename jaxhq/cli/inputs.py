@@ -1,27 +1,26 @@
 """From a subcommand's files and flags to what an estimator takes.
 
-It imports pandas, which evaluates the conditions of --where and --by, so only a command that runs
-may import it.
+It imports pandas, so only a command that runs may import it.
 """
 
-import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import pandas as pd
 
 import jaxhq as hq
 from jaxhq.advice import argument
+from jaxhq.cli.conditions import is_condition, rows_where, with_groups
 from jaxhq.data.columns import JoinedTable, find_column, same_but_for_case
-from jaxhq.data.periods import check_format, encode_periods, parse_periods, read_as
-from jaxhq.data.wide import (
-    holds_periods,
-    join_on_period,
-    long_from_wide,
+from jaxhq.data.periods import check_format, encode_periods, read_as
+from jaxhq.data.wide import join_on_period, long_from_wide, years_across
+from jaxhq.data.wide_columns import (
+    indexed_by_period,
+    is_a_count,
+    without_remarks,
     without_row_numbers,
-    years_across,
 )
-from jaxhq.errors import InputError, check_count, counted, some, warn
+from jaxhq.errors import InputError, check_count, some
 from jaxhq.io.missing_codes import MissingCodes
 from jaxhq.io.reader import read_with
 from jaxhq.io.tables import ReadOptions
@@ -55,11 +54,17 @@ class Inputs:
     encoding: str | None = None
     estimates: str | None = None
     std_errors: str | None = None
+    regressors_table: str | None = None
+    characteristics_table: str | None = None
+    # For the summary: the rows that met each condition. `load` fills it.
+    conditions: list[dict[str, object]] = field(default_factory=list, init=False)
 
     def load(self) -> tuple[Model, pd.DataFrame]:
         """The arguments that give an estimator its model, and the table that it came from."""
         if self.min_periods is not None:
             check_count("min_periods", self.min_periods, 1)
+        if self.regressors_table and not self.regressors:
+            raise InputError("--regressors-table picks a table of --regressors. Name that file.")
         if self.estimates or self.std_errors:
             return self._from_estimates()
         if self.wide or (self.regressors and not self.unit):
@@ -71,9 +76,13 @@ class Inputs:
             )
         return self._from_long(self.formula)
 
-    def read_other(self, path: str) -> pd.DataFrame:
-        """A second file, which shares only the codes for missing values with the first."""
-        return hq.read(path, na_values=self._codes())
+    def read_other(self, path: str, chooser: str) -> pd.DataFrame:
+        """A second file, which shares only the codes for missing values with the first.
+
+        `chooser` is the flag that picks its table.
+        """
+        options = ReadOptions(MissingCodes(self._codes()), None, None, None, None, chooser=chooser)
+        return read_with(path, options, _number_or_name(getattr(self, chooser)))
 
     def _codes(self) -> list[str] | None:
         return [code for codes in self.na_values for code in codes.split(",")] or None
@@ -84,8 +93,7 @@ class Inputs:
         names = _listed(self.names) if self.names else None
         codes = MissingCodes(self._codes(), keys)
         options = ReadOptions(codes, names, self.sep, self.decimal, self.encoding)
-        table = int(self.table) if self.table and self.table.isdecimal() else self.table
-        return read_with(self.file, options, table)
+        return read_with(self.file, options, _number_or_name(self.table))
 
     def _units(self, data: pd.DataFrame) -> list[str]:
         return [name for given in self.unit for name in _columns(data, given)]
@@ -114,36 +122,42 @@ class Inputs:
     ) -> tuple[pd.DataFrame, str | None]:
         """The rows that meet --where, and the column that holds their groups."""
         if self.where is not None:
-            rows = _rows_where(self.where, rows, time)
-        if self.by is not None and _is_condition(self.by, rows):
-            return _with_groups(self.by, rows, time)
-        return rows, self.by
+            before, rows = len(rows), rows_where(self.where, rows, time)
+            self.conditions.append({"condition": self.where, "kept": len(rows), "of": before})
+        if self.by is None or not is_condition(self.by, rows):
+            return rows, self.by
+        rows, groups = with_groups(self.by, rows, time)
+        met = int((rows[groups] == self.by).sum())
+        self.conditions.append({"condition": self.by, "met": met, "of": len(rows)})
+        return rows, groups
 
-    def _by_period(self, data: pd.DataFrame, strict: bool) -> pd.DataFrame:
-        """Indexed by --time, or else by the first column. If `strict`, --time must be there."""
-        if self.time is not None and (strict or same_but_for_case(self.time, data.columns)):
-            name = _columns(data, self.time)[0]
-            return without_row_numbers(data.set_index(name))
-        if data.shape[1] > 1 and holds_periods(data.iloc[:, 1]):
-            data = without_row_numbers(data)
-        return data.set_index(data.columns[0])
+    def _by_period(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Indexed by --time, or else by the column that holds periods."""
+        if self.time is None:
+            return indexed_by_period(data)
+        return without_row_numbers(data.set_index(_columns(data, self.time)[0]))
 
-    def _factors(self) -> pd.DataFrame | None:
+    def _factors(self, may_count: bool) -> pd.DataFrame | None:
+        """The regressors by period. These `may_count` 1, 2, 3 if those of the main file do."""
         if not self.regressors:
             return None
-        return self._by_period(self.read_other(self.regressors), strict=False)
+        data = self.read_other(self.regressors, "regressors_table")
+        if self.time is not None and same_but_for_case(self.time, data.columns):
+            return self._by_period(data)
+        return indexed_by_period(data, may_count=may_count)
 
     def _from_long(self, formula: str) -> tuple[Model, pd.DataFrame]:
-        data, factors = self._read(), self._factors()
+        data = self._read()
         unit, time = self._units(data), self.time
         if time is None:
-            if factors is not None or self.time_format:
+            if self.regressors or self.time_format:
                 raise InputError(
                     "--regressors and --time-format need the column of periods. Name it with "
                     "--time, or for a column for each period, add --wide periods."
                 )
             return self._panel(formula, data, unit, None), data
         column = _columns(data, time)[0]
+        factors = self._factors(is_a_count(data[column]))
         data[column], factors = _in_stated_format(self.time_format, data[column], factors)
         joined = data if factors is None else join_on_period(data, unit, time, factors)
         return self._panel(formula, joined, unit, time), data
@@ -154,15 +168,19 @@ class Inputs:
                 "--wide periods needs --unit, the column of units. With a column for each unit, "
                 "use --wide units, and leave out --unit."
             )
-        data, factors = self._read(), self._factors()
+        data = self._read()
         self._require_among(self._units(data))
         if self.unit:
+            factors = self._factors(bool(data.columns.str.fullmatch("[0-9]{1,3}").any()))
             names, factors = _in_stated_format(self.time_format, data.columns, factors, partly=True)
             across = data.set_axis(names.astype(str), axis=1)
             outcomes = years_across(across, self._units(data)).rename_axis(self.time or "period")
         else:
-            outcomes = self._by_period(data, strict=True)
+            outcomes = self._by_period(data)
+            factors = self._factors(is_a_count(outcomes.index))
             outcomes.index, factors = _in_stated_format(self.time_format, outcomes.index, factors)
+        if factors is not None and not self.formula:
+            factors = without_remarks(factors, "regressors")
         long = long_from_wide(outcomes, factors)
         *unit, time = long.frame.columns[: outcomes.columns.nlevels + 1]
         return self._panel(self._wide_formula(factors), long, unit, time), data
@@ -210,6 +228,10 @@ class Inputs:
         return model, data
 
 
+def _number_or_name(table: str | None) -> int | str | None:
+    return int(table) if table and table.isdecimal() else table
+
+
 def _listed(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
@@ -253,71 +275,3 @@ def _in_stated_format(
     if not fits:
         return periods, factors
     return periods.map(lambda label: own.get(label) or label), factors
-
-
-_QUOTED = r"'[^']*'|\"[^\"]*\""
-_EXAMPLES = """as in "year > 1990" or "`Country Name` not in ['World', 'Euro area']\""""
-
-
-def _is_condition(text: str, rows: pd.DataFrame) -> bool:
-    """Whether `text` compares something, and is not the name of a column."""
-    named = same_but_for_case(text, map(str, rows.columns))
-    return named is None and bool(re.search(r"[<>=]|\bin\b|\.str\.", text))
-
-
-def _rows_where(condition: str, rows: pd.DataFrame, time: str | None) -> pd.DataFrame:
-    met = _evaluate("--where", condition, rows, time)
-    if unknown := int(met.isna().sum()):
-        warn(f"Left out {counted(unknown, 'row')} with a missing value in a column of --where.")
-    if not met.any():
-        raise InputError(f"No row meets --where {condition!r}. Check its values and their case.")
-    return rows[met.fillna(False).to_numpy(bool)]
-
-
-def _with_groups(condition: str, rows: pd.DataFrame, time: str | None) -> tuple[pd.DataFrame, str]:
-    """With a new column of groups, and its name. The rows that fail the condition come first."""
-    codes = _evaluate("--by", condition, rows, time).astype("Int8").fillna(-1).to_numpy(int)
-    groups = pd.Categorical.from_codes(codes, [f"not ({condition})", condition], ordered=True)
-    name = "subsample"
-    while name in rows:
-        name += "_"
-    return rows.assign(**{name: groups}), name
-
-
-def _evaluate(flag: str, condition: str, rows: pd.DataFrame, time: str | None) -> pd.Series:
-    """True or False for each row, or missing where a column that it names is."""
-    names = [str(name) for name in rows.columns]
-    unquoted = re.sub(_QUOTED, "", condition)
-    words = {first or second for first, second in re.findall(r"`([^`]*)`|(\w+)", unquoted)}
-    used = rows.set_axis(names, axis=1).loc[:, [name in words for name in names]]
-    time = time and same_but_for_case(time, used.columns)
-    if time and pd.api.types.is_string_dtype(used[time].dropna()):  # text has the wrong order
-        labels = pd.Index(used[time].dropna().unique())
-        periods = pd.Series(parse_periods(labels, time), labels)
-        used = used.assign(**{time: used[time].map(periods)})
-    try:
-        met = used.eval(condition, engine="python", local_dict={}, global_dict={})
-    except Exception as error:  # pandas raises many kinds
-        raise InputError(
-            f"{flag} {condition!r} cannot be evaluated: {error}. Write a condition on the columns "
-            f"{some(names, 12)}, {_EXAMPLES}."
-        ) from None
-    if not (isinstance(met, pd.Series) and pd.api.types.is_bool_dtype(met)):
-        raise InputError(
-            f"{flag} {condition!r} must be true or false for each row, {_EXAMPLES}. To test for "
-            "equality, write ==."
-        )
-    _warn_of_absent_labels(flag, condition, used)
-    if re.search(r"\.(isna|notna|isnull|notnull)\(", condition):
-        return met.astype("boolean")
-    return met.astype("boolean").mask(used.isna().any(axis=1))
-
-
-def _warn_of_absent_labels(flag: str, condition: str, used: pd.DataFrame) -> None:
-    """A misspelt name in a list of units to leave out would otherwise stay in, unseen."""
-    dated = any(kind.kind == "M" or isinstance(kind, pd.PeriodDtype) for kind in used.dtypes)
-    if dated or ".str." in condition:  # then what is quoted need not be a label
-        return
-    quoted = {text[1:-1] for text in re.findall(_QUOTED, condition)}
-    if absent := sorted(quoted.difference(*(own.unique() for _, own in used.items()))):
-        warn(f"{flag} names {some(absent)}, which no row has. Check the spelling.")

@@ -309,6 +309,7 @@ source = together(
         metavar="FILE",
         help="A second file with a row for each period, as factors have.",
     ),
+    click.option("--regressors-table", metavar="NAME", help="As --table, for that file."),
     click.option(
         "--na-values", multiple=True, metavar="CODES", help="Codes for missing, as -99.99,-999."
     ),

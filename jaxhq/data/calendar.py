@@ -34,6 +34,15 @@ class Calendar:
         """(C,) as the local clock shows them; None unless the periods are dates."""
         return self.times.tz_localize(None) if isinstance(self.times, pd.DatetimeIndex) else None
 
+    @property
+    def are_years(self) -> bool:
+        return self.times.dtype.kind == "i" and self.times[0] >= 1500 and self.times[-1] < 2200
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether the periods are years, quarters, months or dates, and not a mere count."""
+        return self.are_years or isinstance(self.times, pd.DatetimeIndex | pd.PeriodIndex)
+
     @cached_property
     def steps(self) -> np.ndarray | None:
         """(C - 1,) from each period to the next; over 1 at a gap. None where no step fits."""
@@ -79,8 +88,7 @@ class Calendar:
             times = _beginnings(times)
         if not isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex):
             step = np.median(np.diff(times.to_numpy(float)) / self.steps)
-            years = times.dtype.kind == "i" and times[0] >= 1500 and times[-1] < 2200
-            return counted(round(step), "year") if years else f"{step:.4g}"
+            return counted(round(step), "year") if self.are_years else f"{step:.4g}"
         days = float(np.median((times[1:] - times[:-1]) / pd.Timedelta(days=1) / self.steps))
         if days < 0.9:
             return str(pd.Timedelta(days=days).round("s")).removeprefix("0 days ")

@@ -4,6 +4,7 @@ The table may be of pandas, Polars or Arrow, and is never changed. Labels are or
 arrival nor storage type, and stray text among numbers never makes dummies.
 """
 
+import json
 import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -37,8 +38,21 @@ WideTable: TypeAlias = pd.DataFrame | pd.Series  # indexed by period
 Numbers: TypeAlias = ArrayLike | pd.DataFrame | pd.Series
 Columns: TypeAlias = str | Sequence[str]  # the name of one, or of several
 
-# In the `attrs` of a frame read from Stata: by column, the number behind each label.
 VALUE_LABELS = "value_labels"
+ValueLabels: TypeAlias = dict[str, dict[str, float]]  # by column, Stata's code for each label
+
+
+def keep_value_labels(frame: pd.DataFrame, labels: ValueLabels) -> pd.DataFrame:
+    """Store them in the frame's `attrs`. As one text, since pandas copies those at every step."""
+    if labels:
+        frame.attrs[VALUE_LABELS] = json.dumps(labels)
+    return frame
+
+
+def value_labels(table: object) -> ValueLabels:
+    """Those that `keep_value_labels` stored, if any."""
+    stored = table.attrs.get(VALUE_LABELS) if isinstance(table, pd.DataFrame) else None
+    return json.loads(stored) if isinstance(stored, str) else stored or {}
 
 
 @dataclass(frozen=True)
@@ -85,6 +99,10 @@ class UserTable:
 
     def __len__(self) -> int:
         return len(self._data)
+
+    def value_labels(self, name: str) -> dict[str, float]:
+        """Stata's code for each of a column's labels."""
+        return value_labels(self._data).get(find_column(name, self.names), {})
 
     def column(self, name: Hashable) -> pd.Series:
         """A column, to be read by position: its index means nothing."""
@@ -324,12 +342,13 @@ def read_column(values: pd.Series, name: str, rows: Selection, alone: bool) -> p
                 f"{name!r} is a categorical of fractions, and is read as numbers. Write C() "
                 "around it for dummies."
             )
-
-    def where(place: int) -> str:
-        return f"row {np.arange(len(values))[rows][place]} (counting from 0)"
-
-    numbers = read_numbers(coded, repr(name), where)
+    numbers = read_numbers(coded, repr(name), row_names(values, rows))
     return categories(values, name, rows) if numbers is None else pd.Series(numbers, copy=False)
+
+
+def row_names(values: pd.Series, rows: Selection) -> Callable[[int], str]:
+    """From a place among these `rows` to the words for it in a message."""
+    return lambda place: f"row {np.arange(len(values))[rows][place]} (counting from 0)"
 
 
 def read_numbers(
@@ -343,19 +362,18 @@ def read_numbers(
     codes, labels = coded
     if labels.dtype.kind in "biuf" or labels.inferred_type in ("decimal", "empty"):
         return _by_code(labels.to_numpy(np.float64), codes)
-    text = labels
-    if text.inferred_type != "string":
-        text = pd.Index([str(label) for label in labels])
-    text = text.str.normalize("NFKC").str.strip().str.lower()
+    text = _plain_text(labels)
     flagged = np.asarray(text.str.fullmatch(f"(?:{NUMBER}|:) {FLAGS}"), bool)
     if flagged.any():
         text = text.where(~flagged, text.str.replace(r" \w+$", "", regex=True))
     counts = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
     marker = np.asarray(text.isin(MARKERS))
+    fractions = _percentages_as_fractions(text, marker)
+    text = text if fractions is None else fractions
     number = np.asarray(text.str.fullmatch(f"{NUMBER}|[+-]?inf(?:inity)?"), bool)
     stray = ~number & ~marker
     if stray.any():
-        like = number | np.asarray(text.str.fullmatch(_FORMATTED), bool)
+        like = number | looks_numeric(text)[0]
         # Counting distinct values too catches numbers among which one code, such as "-", is rife.
         mostly = 2 * counts[like].sum() >= counts[~marker].sum() or like[~marker].mean() > 0.75
         if not (required or mostly):
@@ -368,6 +386,9 @@ def read_numbers(
             f"missing {either('as na_values does in hq.read', 'with --na-values')}.{cure}"
         )
     message = f"{what} holds numbers as text, and is read as numbers"
+    if fractions is not None:
+        first = int((~marker).argmax())
+        message += f", so that {labels[first]!r} is {float(text[first]):g}"
     if flagged.any():
         message += f", without the flags in {some(labels[flagged], 3)}"
     if marker.any():
@@ -376,6 +397,32 @@ def read_numbers(
     floats = np.full(len(labels), np.nan)
     floats[number] = text[number].to_numpy(object).astype(float)
     return _by_code(floats, codes)
+
+
+def _plain_text(labels: pd.Index) -> pd.Index:
+    if labels.inferred_type != "string":
+        labels = pd.Index([str(label) for label in labels], dtype=object)
+    return labels.str.normalize("NFKC").str.strip().str.lower()
+
+
+def looks_numeric(labels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    """Which labels are numbers, however they are formatted; and which mark a missing value."""
+    text = _plain_text(labels)
+    numbers = text.str.fullmatch(f"(?:{NUMBER}|{_FORMATTED}|(?:{NUMBER}|:) {FLAGS})")
+    return np.asarray(numbers, bool), np.asarray(text.isin(MARKERS))
+
+
+def _percentages_as_fractions(text: pd.Index, marker: np.ndarray) -> pd.Index | None:
+    """2.17% as 2.17e-2, if each value is a percentage, zero or a `marker` of a missing one."""
+    text = text.str.replace("−", "-")
+    if not (signed := np.asarray(text.str.endswith("%"), bool)).any():
+        return None
+    if text.str.contains(r",(?![0-9]{3}(?![0-9]))").any():  # a comma that marks no thousands
+        text = text.str.replace(",", ".")
+    plain = np.asarray(text.str.fullmatch(r"[+-]?[0-9]*\.?[0-9]+ ?%|0(?:\.0*)?"), bool)
+    if not (plain | marker).all():
+        return None
+    return text.where(~signed, text.str.replace(" ?%", "e-2", regex=True))
 
 
 def _by_code(numbers: np.ndarray, codes: np.ndarray) -> np.ndarray:

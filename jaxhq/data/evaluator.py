@@ -15,11 +15,21 @@ from jaxhq.data.columns import (
     Selection,
     UserTable,
     categories,
+    find_column,
     read_column,
     refuse_infinite,
 )
-from jaxhq.data.formula import STEP_KEYWORDS, TOKEN, Formula, function_hint, misreading
-from jaxhq.errors import InputError, counted, nearest
+from jaxhq.data.comparisons import (
+    Comparison,
+    Operand,
+    can_compare,
+    comparison_in,
+    constant_in,
+    holds_labels,
+)
+from jaxhq.data.formula import TOKEN, Formula
+from jaxhq.data.habits import STEP_KEYWORDS, function_hint, habits_named, misreading
+from jaxhq.errors import InputError, counted, nearest, warn
 from jaxhq.limits import MAX_TERMS
 
 # Why a row has no value: a transform made NaN of numbers, or its input was missing.
@@ -58,7 +68,7 @@ class Evaluator:
 
     It works on the table's `rows`. `earlier(steps)` gives the row that many periods before each
     one, and is None where the rows have no periods. In a long table, `periods` (R,) has each
-    row's place in the calendar.
+    row's place in the calendar, and `time` names their column.
     """
 
     def __init__(
@@ -68,14 +78,17 @@ class Evaluator:
         rows: Selection,
         earlier: Callable[[int], np.ndarray] | None,
         periods: np.ndarray | None = None,
+        time: str | None = None,
     ) -> None:
-        self._periods = periods
+        self._periods, self._time = periods, time and find_column(time, table.names)
         self._formula, self._table, self._rows, self._earlier = formula, table, rows, earlier
         self.size = len(table) if isinstance(rows, slice) else len(rows)
         self.sample: np.ndarray | None = None  # the rows that scalings and bases learn from
         self.fitted = False  # whether one of those was used
         self._columns: dict[tuple[str, Reading], Value] = {}
         self._sources: dict[int, np.ndarray] = {}  # the answers of `earlier`
+        self._operands: dict[str, Operand] = {}  # the columns that are compared
+        self._told: set[str] = set()  # a formula may be evaluated twice, and warns once
 
     @cached_property
     def _functions(self) -> dict[str, object]:
@@ -98,7 +111,7 @@ class Evaluator:
         self._name = name = self._formula.spell(expression)
         try:
             tree = ast.parse(expression, mode="eval").body
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), habits_named(name, self._formula.names):
                 value = self._visit(tree, "numbers" if outcome else "alone")
         except (InputError, Warning, MemoryError):
             raise
@@ -139,7 +152,51 @@ class Evaluator:
             )
         if isinstance(node, ast.Call) and called in ("lag", "diff"):
             return self._shift(node, called, read if called == "lag" else "numbers")
-        return self._operation(node, read)
+        comparison = comparison_in(node)
+        compared = comparison and self._compare(node, comparison)
+        return compared or self._operation(node, read)
+
+    def _compare(self, node: ast.expr, comparison: Comparison) -> Value | None:
+        """None if the subject is no column of numbers, labels or dates."""
+        subject, lacking = comparison.subject, None
+        if isinstance(subject, ast.Name) and TOKEN.fullmatch(subject.id):
+            operand = self._whole_column(self._formula.spell(subject.id))
+        else:
+            with_text = any(isinstance(v, str) for test in comparison.tests for v in test.values)
+            values, lacking = self._visit(subject, "labels" if with_text else "numbers")
+            operand = self._operand(subject, values)
+        if not can_compare(operand.column):
+            return None
+        met, missing, doubts = operand.compare(comparison.tests)
+        for doubt in doubts:
+            self._warn(doubt)
+        if not doubts:
+            self._warn_if_constant(node, met[~missing])
+        return self._checked(met, _flags(missing, MISSING) if lacking is None else lacking)
+
+    def _whole_column(self, name: str) -> Operand:
+        if name not in self._operands:
+            is_time = find_column(name, self._table.names) == self._time
+            column, labels = self._table.column(name), self._table.value_labels(name)
+            self._operands[name] = Operand(column, name, self._rows, labels, is_time)
+        return self._operands[name]
+
+    def _operand(self, node: ast.expr, values: Any) -> Operand:
+        """The `values` of an expression. One such as lag(x) keeps its column's value labels."""
+        text = ast.unparse(node)
+        tokens = {match[0] for match in TOKEN.finditer(text)}
+        labels = self._table.value_labels(self._formula.spell(*tokens)) if len(tokens) == 1 else {}
+        return Operand(values, self._formula.spell(text), value_labels=labels)
+
+    def _warn_if_constant(self, node: ast.expr, met: np.ndarray) -> None:
+        if constant := constant_in(met):
+            text = self._formula.spell(ast.unparse(node))
+            self._warn(f"{text} {constant}. Check its values, and what its columns hold.")
+
+    def _warn(self, doubt: str) -> None:
+        if doubt not in self._told:
+            self._told.add(doubt)
+            warn(f"In {self._name!r}: {doubt}")
 
     def _operation(self, node: ast.expr, read: Reading) -> Value:
         """Compute a node's operands, and then let Python apply the node to their values."""
@@ -147,6 +204,7 @@ class Evaluator:
         logical = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
         recodes = isinstance(node, ast.Attribute) and node.attr in ("map", "replace", "fillna")
         operands: dict[str, Value] = {}
+        children: dict[str, ast.expr] = {}
 
         def bind(child: object) -> Any:
             """The child, with each expression in it replaced by a name for its value."""
@@ -157,15 +215,20 @@ class Evaluator:
             if not isinstance(child, ast.expr) or isinstance(child, ast.Constant):
                 return child
             values, lacking = self._visit(child, operands_as)
-            if logical and isinstance(values, pd.Series):
-                values = values != 0
             if recodes and _is_text(values):
                 values = values.astype(object)  # or text mapped to numbers would stay categorical
             name = f"_{len(operands)}"
-            operands[name] = Value(values, lacking)
+            operands[name], children[name] = Value(values, lacking), child
             return ast.Name(name, ast.Load())
 
         bound = type(node)(**{field: bind(child) for field, child in ast.iter_fields(node)})
+        for name in _used_as_numbers(bound, operands):
+            values, lacking = operands[name]
+            if holds_labels(values):
+                values = self._operand(children[name], values).as_numbers()
+            if logical and isinstance(values, pd.Series):
+                values = values != 0
+            operands[name] = Value(values, lacking)
         self._refuse_spare_arguments(bound, operands)
         if _is_huge_power(bound, operands):
             raise InputError(f"In {self._name!r}, a number is too large. Check its powers.")
@@ -173,7 +236,11 @@ class Evaluator:
         scope = {**self._functions, "__builtins__": {}}
         scope |= {name: operand.values for name, operand in operands.items()}
         values = eval(code, scope)
-        return self._checked(values, _lacking_after(bound, operands, values))
+        lacking = _lacking_after(bound, operands, values)
+        if _is_a_test(bound, operands, values):
+            met = np.asarray(values, bool)
+            self._warn_if_constant(node, met if lacking is None else met[lacking == 0])
+        return self._checked(values, lacking)
 
     def _refuse_spare_arguments(self, node: ast.expr, operands: dict[str, Value]) -> None:
         """NumPy would take a spare argument as the place to store its answer."""
@@ -311,6 +378,30 @@ def _takes_labels(node: ast.expr, read: Reading) -> bool:
 def _operand(child: ast.expr, operands: dict[str, Value]) -> Value:
     """The value of a bound node's child, which is a name or a constant."""
     return operands[child.id] if isinstance(child, ast.Name) else Value(ast.literal_eval(child))
+
+
+def _used_as_numbers(node: ast.expr, operands: dict[str, Value]) -> list[str]:
+    """The operands of a bound node that must be numbers: all but those of text beside text."""
+    if isinstance(node, ast.Call) and _operand(node.func, operands).values is np.where:
+        return [child.id for child in node.args[:1] if isinstance(child, ast.Name)]
+    if not isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare):
+        return []
+    sides = [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
+    values = [_operand(side, operands).values for side in sides]
+    takes_text = isinstance(node, ast.Compare) or isinstance(node.op, ast.Add)
+    if takes_text and any(holds_labels(own) for own in values):
+        numbers = (not holds_labels(own) and np.asarray(own).dtype.kind in "biuf" for own in values)
+        return list(operands) if any(numbers) else []
+    return list(operands)
+
+
+def _is_a_test(node: ast.expr, operands: dict[str, Value], result: object) -> bool:
+    """Whether a comparison or a call is true or false in each row, but for a search for blanks."""
+    if not isinstance(result, pd.Series | np.ndarray) or result.dtype != bool or result.ndim != 1:
+        return False
+    if isinstance(node, ast.Call):
+        return getattr(_operand(node.func, operands).values, "__name__", "") not in _FILLING
+    return isinstance(node, ast.Compare)
 
 
 def _is_huge_power(node: ast.expr, operands: dict[str, Value]) -> bool:

@@ -1,4 +1,4 @@
-"""A formula's text as terms and factors, with hints for those who write it as in R or Stata.
+"""A formula's text as terms and factors.
 
 Column names are swapped for tokens before anything is parsed. So any name works, and no text from
 the data reaches Python's evaluator.
@@ -13,14 +13,14 @@ from typing import TypeAlias
 
 from jaxhq.advice import argument, spell
 from jaxhq.data.columns import find_column, same_but_for_case
+from jaxhq.data.habits import STRING, function_hint, habits_named, operator_hint, outermost
 from jaxhq.errors import InputError, warn
 
 TOKEN = re.compile(r"_col([0-9]+)_")
 _OWN_NAMES = ("Treatment", "Sum", "Helmert", "Diff", "Poly", "int", "float", "str", "bool")
-_STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 # A column in backticks or in Q(), a string, or a bare name, which may be a call or a keyword.
 _PIECE = re.compile(
-    rf"`(?P<quoted>[^`]*)`|\bQ\(\s*(?P<q>{_STRING})\s*\)|{_STRING}"
+    rf"`(?P<quoted>[^`]*)`|\bQ\(\s*(?P<q>{STRING})\s*\)|{STRING}"
     r"|(?<![\w.])(?P<name>[^\W\d][\w.]*)(?P<call>(?=\s*(?:\(|=(?!=))))?"
 )
 _EFFECT = re.compile(r"\s*(?:(_col[0-9]+_)|C\(\s*(_col[0-9]+_)\s*\))\s*")
@@ -81,9 +81,16 @@ def parse(text: object, names: list[str], *, outcome: bool, pooled: object = Non
     example = '"y ~ x1 + x2"' if outcome else '"x1 + x2"'
     if not isinstance(text, str):
         raise InputError(f"The formula must be text such as {example}, not {type(text).__name__}.")
+    with habits_named(text, names):
+        formula = _parse(text, names, outcome, example)
+    with habits_named(pooled, names):
+        return formula if pooled is None or not outcome else _with_pooled(formula, pooled)
+
+
+def _parse(text: str, names: list[str], outcome: bool, example: str) -> Formula:
     code, names = _tokenise(text, names)
     code, effects, first_stage = _split_parts(code, text, allowed=outcome)
-    left, tilde, _ = _outermost(code).rpartition("~")
+    left, tilde, _ = outermost(code).rpartition("~")
     if outcome and not left.strip():
         raise InputError(f"The formula {text!r} needs an outcome and a ~, as in {example}.")
     if "~" in left or (left.strip() and not outcome):
@@ -118,8 +125,7 @@ def parse(text: object, names: list[str], *, outcome: bool, pooled: object = Non
     outcomes = [term for term in _terms(code[: len(left)], text) if term]
     if len(outcomes) != 1 or len(outcomes[0]) != 1:
         raise InputError(f"The formula {text!r} must have one outcome, as in {example}.")
-    formula = replace(formula, outcome=outcomes[0][0])
-    return formula if pooled is None else _with_pooled(formula, pooled)
+    return replace(formula, outcome=outcomes[0][0])
 
 
 def _with_pooled(formula: Formula, text: object) -> Formula:
@@ -129,7 +135,7 @@ def _with_pooled(formula: Formula, text: object) -> Formula:
     code, names = _tokenise(text, formula.names)
     terms = (
         ()
-        if re.search(r"_\s*~", code) or re.search("[~|]", _outermost(code))
+        if re.search(r"_\s*~", code) or re.search("[~|]", outermost(code))
         else _further_terms(code, text, names)
     )
     if not terms:
@@ -153,13 +159,13 @@ def _further_terms(code: str, text: str, names: list[str]) -> Terms:
     """Those of a part that has no intercept unless it says so."""
     if not code.strip():
         return ()
-    stated = re.search(r"(?:^|\+)\s*1\s*(?:\+|$)", _outermost(code))
+    stated = re.search(r"(?:^|\+)\s*1\s*(?:\+|$)", outermost(code))
     return tuple(term for term in _right_side(code, text, names) if term or stated)
 
 
 def _right_side(code: str, text: str, names: list[str]) -> Terms:
     """Its terms. It refuses what formula algebra would read, in silence, as something else."""
-    blanked = _outermost(code)
+    blanked = outermost(code)
     if re.search(r"(?:^|[\s_])\(\s*[\w\s+]+=[\w\s+]+\)", code):
         raise InputError(f"In {text!r}, write instruments as in {_WITH_INSTRUMENTS}.")
     if re.search(r"(_col[0-9]+_|#)\s*(\*\*|\^)", blanked):
@@ -179,7 +185,7 @@ def _right_side(code: str, text: str, names: list[str]) -> Terms:
 
 
 def _check_products(written: str, blanked: str, text: str) -> None:
-    """A formula's algebra takes x:x as x, and a/b as a + a:b. `blanked` is `_outermost`'s."""
+    """A formula's algebra takes x:x as x, and a/b as a + a:b. `blanked` is `outermost`'s."""
     if not re.search("[:*/]", blanked):
         return
     operand = re.compile(r"[\w.]*#+|_col[0-9]+_")
@@ -207,10 +213,10 @@ def _split_parts(code: str, text: str, *, allowed: bool) -> tuple[str, Terms, li
     That is written "+ [x ~ z]", as in linearmodels, or "| x ~ z" at the end, as in fixest.
     """
     main, *parts = _split_at("|", code)
-    stages = [parts.pop()] if parts and "~" in _outermost(parts[-1]) else []
-    for found in reversed(list(re.finditer(r"(?:(?<=[~+])|^)\s*(#+)", _outermost(main)))):
+    stages = [parts.pop()] if parts and "~" in outermost(parts[-1]) else []
+    for found in reversed(list(re.finditer(r"(?:(?<=[~+])|^)\s*(#+)", outermost(main)))):
         inner, after = main[found.start(1) + 1 : found.end() - 1], main[found.end() :]
-        if main[found.start(1)] == "[" and "~" in _outermost(inner):
+        if main[found.start(1)] == "[" and "~" in outermost(inner):
             if not re.match(r"\s*(?:[-+]|$)", after):
                 raise InputError(f"In {text!r}, add the brackets, as in {_WITH_INSTRUMENTS}.")
             stages.append(inner)
@@ -243,7 +249,7 @@ def _split_parts(code: str, text: str, *, allowed: bool) -> tuple[str, Terms, li
 
 def _split_at(mark: str, code: str) -> list[str]:
     """At each `mark` that is no part of a string or a call."""
-    edges = [-1, *(i for i, char in enumerate(_outermost(code)) if char == mark), len(code)]
+    edges = [-1, *(i for i, char in enumerate(outermost(code)) if char == mark), len(code)]
     return [code[start + 1 : end] for start, end in itertools.pairwise(edges)]
 
 
@@ -251,7 +257,7 @@ def _tokenise(text: str, names: list[str]) -> tuple[str, list[str]]:
     """The formula with a token in place of each column's name, and the names in the case typed."""
     places = {name: place for place, name in enumerate(names)}
     typed = list(names)
-    bare = re.sub(rf"`[^`]*`|{_STRING}", "``", text)
+    bare = re.sub(rf"`[^`]*`|{STRING}", "``", text)
     for name in names:
         spaced = name in bare and re.fullmatch(r"[^\W\d][\w.]*(?:(?:-| +)[\w.]+)+", name)
         if spaced and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
@@ -277,7 +283,7 @@ def _tokenise(text: str, names: list[str]) -> tuple[str, list[str]]:
             return name
         if dot and not is_call and same_but_for_case(name, names):
             return token(name)
-        if not is_call and same_but_for_case(rest, names) and (hint := _operator_hint(name)):
+        if not is_call and same_but_for_case(rest, names) and (hint := operator_hint(name)):
             raise InputError(f"{name!r} is Stata's spelling. {hint}")
         if dot and same_but_for_case(root, names):
             return f"{token(root)}.{rest}"
@@ -288,23 +294,6 @@ def _tokenise(text: str, names: list[str]) -> tuple[str, list[str]]:
     return _PIECE.sub(swap, text), typed
 
 
-def _outermost(code: str) -> str:
-    """The formula's own algebra: `code` with its strings and its calls' arguments blanked.
-
-    Each blanked character of a call becomes a #, so every place stays as it is in `code`.
-    """
-    code = re.sub(_STRING, lambda match: "'" * len(match[0]), code)
-    inside: list[bool] = []  # for each open bracket: whether it is Python's, and not a grouping
-    shown = []
-    for i, char in enumerate(code):
-        if char in "([{":
-            inside.append(char != "(" or bool(re.search(r"\w\s*$", code[max(i - 9, 0) : i])))
-        shown.append("#" if any(inside) else char)
-        if char in ")]}" and inside:
-            inside.pop()
-    return "".join(shown)
-
-
 def _terms(code: str, text: str) -> Terms:
     plain = [part.strip() for part in code.split("+")]
     if all(TOKEN.fullmatch(part) or part == "1" for part in plain):  # spares a slow import
@@ -313,7 +302,7 @@ def _terms(code: str, text: str) -> Terms:
     import formulaic
     from formulaic.errors import FormulaicError
 
-    if re.search(r"(?<![\w.)#])\.(?![\w.])", _outermost(code)):
+    if re.search(r"(?<![\w.)#])\.(?![\w.])", outermost(code)):
         raise InputError(f"In {text!r}, list the regressors: a dot does not stand for them.")
     try:
         terms = [tuple(f.expr for f in term.factors) for term in formulaic.Formula(code)]
@@ -329,75 +318,3 @@ def _terms(code: str, text: str) -> Terms:
                 f"In {text!r}, each term must use a column. To rescale one, write I(2 * x)."
             )
     return tuple(() if term == ("1",) else term for term in terms)
-
-
-_FUNCTIONS = {
-    r"(as\.)?(factor|ordered|character)|i": "C(x)",
-    r"lead|f|F": "lag(x, -1)",
-    r"l|L|Lag|shift|(dplyr|plm|stats)\W+lag": "lag(x)",
-    r"d|D|delta": "diff(x)",
-    r"ln": "log(x)",
-    r"ifelse|if_else|cond": "np.where(x > 0, a, b)",
-    r"pmax|max": "np.maximum(a, b)",
-    r"pmin|min": "np.minimum(a, b)",
-    r"as\.(numeric|integer|double)": "I(x)",
-    r"offset": "I(y - x) as the outcome",
-    r"ns": "cr(x, df=4)",
-}
-# The keywords that count periods. NumPy's diff(x, n=2) and R's differences=2 do something else.
-STEP_KEYWORDS = {
-    "diff": {"steps", "periods", "lag", "lags", "k", "offset", "shift"},
-    "lag": {"steps", "periods", "lag", "lags", "k", "offset", "shift", "n", "order", "by"},
-}
-
-
-def function_hint(name: str) -> str | None:
-    """For a function that is not known."""
-    ours = next((ours for theirs, ours in _FUNCTIONS.items() if re.fullmatch(theirs, name)), None)
-    return ours and f"Write {ours}."
-
-
-def _operator_hint(name: str) -> str | None:
-    """For a name with one of Stata's operators in front, such as L2.x or i.region."""
-    found = re.fullmatch(r"((?:[ldfs][0-9]*\.?)+|ib?[0-9n]*|c)\.(\w+)", name, re.IGNORECASE)
-    if found is None:
-        return None
-    operators, ours = found[1].lower(), found[2]
-    if operators[0] == "i":
-        return f"Write C({ours})."
-    if operators == "c":
-        return f"Write {ours} alone, and a:b for a product."
-    for letter, digits in reversed(re.findall(r"([ldfs])([0-9]{0,2})", operators)):
-        steps = int(digits or 1)
-        if letter == "d":
-            ours = f"{'diff(' * steps}{ours}{')' * steps}"
-        else:
-            steps = -steps if letter == "f" else steps
-            ours = (
-                f"{'diff' if letter == 's' else 'lag'}({ours}{f', {steps}' if steps != 1 else ''})"
-            )
-    return f"Write {ours}."
-
-
-def misreading(node: ast.expr) -> str | None:
-    """The cure for an expression that Python would read otherwise than its author meant."""
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
-        return "write a power with **, as in I(x**2)"
-    if isinstance(node, ast.BoolOp) or _binds_too_soon(node):
-        return "join comparisons with & or |, each in brackets, as in I((x > 0) & (z > 0))"
-    return None
-
-
-def _binds_too_soon(node: ast.expr) -> bool:
-    """Python reads x > 0 & z as x > (0 & z)."""
-    if not isinstance(node, ast.Compare):
-        return False
-    for side in (node.left, *node.comparators):
-        if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
-            uses_no_column = (
-                not any(isinstance(part, ast.Name) for part in ast.walk(operand))
-                for operand in (side.left, side.right)
-            )
-            if len(node.ops) > 1 or any(uses_no_column):
-                return True
-    return False

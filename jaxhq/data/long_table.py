@@ -23,13 +23,20 @@ from jaxhq.data.columns import (
     by_label,
     encode,
     encode_integers,
+    keep_value_labels,
     read_column,
 )
 from jaxhq.data.contents import Rows
 from jaxhq.data.evaluator import Evaluator
 from jaxhq.data.formula import Formula, parse
 from jaxhq.data.model_matrix import model_matrix
-from jaxhq.data.periods import by_time, encode_periods
+from jaxhq.data.periods import (
+    AmbiguousPeriods,
+    by_time,
+    encode_periods,
+    is_named_for_time,
+    parse_periods,
+)
 from jaxhq.errors import InputError, counted, some, warn
 
 
@@ -183,7 +190,7 @@ def _in_row_order(units: Coded) -> Keys:
         unit=units.codes[rows],
         period=period.astype(np.int32),
         rows=rows,
-        reading="each unit's rows, in the order given",
+        reading="each unit's rows, in the order given, which is taken as time",
     )
 
 
@@ -252,8 +259,11 @@ class LongTable:
                 f"{argument('weights')} must name a column, as in {spell({'weights': 'assets'})}, "
                 f"not a {type(weights).__name__}. Add the weights to the data first."
             )
-        self.formula, time = _with_time_effects(parsed, self.table, unit, time)
-        self.keys = read_keys(self.table, unit, time)
+        taken = _time_after_the_bar(parsed, self.table, unit) if time is None else None
+        self.formula, self.time = _with_time_effects(parsed, unit, taken or time)
+        self.keys = read_keys(self.table, unit, self.time)
+        if taken is not None:
+            self.keys = _said_to_be_time(self.keys, taken)
 
     def all_rows(self) -> Rows:
         rows = self.rows(self.keys)
@@ -264,7 +274,8 @@ class LongTable:
 
     def rows(self, keys: Keys) -> Rows:
         """The model on the rows that `keys` holds, with all of its units and periods."""
-        evaluator = Evaluator(self.formula, self.table, keys.rows, keys.earlier, keys.period)
+        time = None if self.time is None else str(self.time)
+        evaluator = Evaluator(self.formula, self.table, keys.rows, keys.earlier, keys.period, time)
         matrix = model_matrix(self.formula, evaluator)
         rows = Rows(
             units=keys.units,
@@ -319,13 +330,40 @@ class LongTable:
         return weights
 
 
-def _with_time_effects(
-    formula: Formula, table: UserTable, unit: Columns, time: str | None
-) -> tuple[Formula, str | None]:
-    """The formula with the periods' own effects set apart from the others, and their column.
+def _time_after_the_bar(formula: Formula, table: UserTable, unit: Columns) -> str | None:
+    """A lone column after the bar, if it has an order in time and never repeats within a unit."""
+    if [len(columns) for columns in formula.effects] != [1]:
+        return None
+    name = formula.spell(formula.effects[0][0])
+    parts = [encode(table.column(own), str(own)) for own in (*unit_names(unit), name)]
+    known = np.flatnonzero(np.logical_and.reduce([part.codes >= 0 for part in parts]))
+    if len(known) and _joint([part.take(known) for part in parts])[1] < len(known):
+        return None
+    column = table.column(name)
+    try:
+        parse_periods(encode_periods(column, name).labels, name)
+    except InputError as error:
+        if not isinstance(error, AmbiguousPeriods) and not getattr(column.dtype, "ordered", False):
+            return None
+    return name
 
-    Without `time`, that is a lone column after the bar, unless it repeats within a unit.
-    """
+
+def _said_to_be_time(keys: Keys, name: str) -> Keys:
+    """The summary always says so, and a warning does unless the column plainly holds periods."""
+    if not (is_named_for_time(name) or keys.calendar.is_dated):
+        warn(
+            f"No column of periods is named, so {name!r}, after the |, is taken as time. That sets "
+            "the order of the rows for lags, blocks and the two halves. To confirm it, add "
+            f"{argument('time', given=name)}. Otherwise name the periods, or leave out the | and "
+            f"add {argument('pooled', given=f'C({name})')}."
+        )
+    return replace(keys, reading=f"{name}, after the |, is taken as time: {keys.reading}")
+
+
+def _with_time_effects(
+    formula: Formula, unit: Columns, time: str | None
+) -> tuple[Formula, str | None]:
+    """The formula with the periods' own effects set apart from the others, and their column."""
     units = [str(name) for name in unit_names(unit)]
     for columns in formula.effects:
         if {formula.spell(c).casefold() for c in columns} <= {name.casefold() for name in units}:
@@ -335,11 +373,6 @@ def _with_time_effects(
                 "periods after the |."
             )
     single = {formula.spell(own[0]): own for own in formula.effects if len(own) == 1}
-    if time is None and len(formula.effects) == len(single) == 1:
-        parts = [encode(table.column(name), name) for name in (*units, *single)]
-        known = np.flatnonzero(np.logical_and.reduce([part.codes >= 0 for part in parts]))
-        if not len(known) or _joint([part.take(known) for part in parts])[1] == len(known):
-            (time,) = single
     for name, columns in single.items():
         if time is not None and name.casefold() == str(time).casefold():
             others = tuple(own for own in formula.effects if own != columns)
@@ -366,6 +399,7 @@ def unit_characteristics(formula_rhs: str, table: TableLike, unit: Columns | Non
         values, what = _value_codes(column, name)[rows], f"The characteristic {name!r}"
         chosen = _row_of_each_unit(values, Coded(codes, units), what)
         by_unit[name] = column.iloc[rows[chosen]].reset_index(drop=True)
+    keep_value_labels(by_unit, {name: source.value_labels(name) for name in formula.columns})
     evaluator = Evaluator(formula, UserTable(by_unit), rows=slice(None), earlier=None)
     matrix = model_matrix(formula, evaluator)
     design = np.full((len(units), len(matrix.terms)), np.nan)

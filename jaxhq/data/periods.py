@@ -141,6 +141,14 @@ def names_a_period(name: str) -> bool:
     return True
 
 
+def is_named_for_time(name: object) -> bool:
+    """Whether a column's name says that it holds periods."""
+    return str(name).strip().lower() in _TIME_NAMES
+
+
+_TIME_NAMES = ("date", "time", "period", "year", "quarter", "month", "week", "yyyymm")
+
+
 class AmbiguousPeriods(InputError):
     """A column holds periods, but they can be read in two ways."""
 

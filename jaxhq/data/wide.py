@@ -3,7 +3,6 @@
 Regressors are matched to the outcomes by period. Row numbers never pass for periods or for data.
 """
 
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -20,20 +19,22 @@ from jaxhq.data.columns import (
     as_text,
     encode,
     find_column,
+    keep_value_labels,
     read_numbers,
     refuse_infinite,
+    value_labels,
 )
 from jaxhq.data.contents import Rows
 from jaxhq.data.evaluator import Evaluator
 from jaxhq.data.formula import Formula, parse
 from jaxhq.data.long_table import Keys, combine_units, drop_missing, read_keys, unit_names
 from jaxhq.data.model_matrix import model_matrix
-from jaxhq.data.periods import (
-    AmbiguousPeriods,
-    by_time,
-    encode_periods,
-    names_a_period,
-    parse_periods,
+from jaxhq.data.periods import by_time, encode_periods, names_a_period, parse_periods
+from jaxhq.data.wide_columns import (
+    are_row_numbers,
+    refuse_periods_among_columns,
+    without_remarks,
+    without_row_numbers,
 )
 from jaxhq.errors import InputError, some, warn
 
@@ -55,12 +56,14 @@ def rows_from_wide(outcomes: WideTable, regressors: WideTable | None, formula: s
     if not present.any():
         raise InputError("Every value in outcomes is missing.")
     calendar, matched = Calendar(periods), np.arange(len(periods))
-    reading = calendar.describe()
+    notes = [calendar.describe(), *_in_row_order(outcomes)]
     if regressors is None:
         regressors = pd.DataFrame(index=matched)
     else:
-        regressors, (matched, note) = _matched(outcomes, regressors, calendar, present.any(axis=0))
-        reading += f"; {note}"
+        regressors, (matched, note) = _matched(outcomes, regressors, calendar, present)
+        notes.append(note)
+    if formula is None:
+        regressors = without_remarks(regressors, "regressors")
     names = [str(name) for name in regressors.columns]
     table = UserTable(regressors)
     parsed = Formula.of_all(names) if formula is None else parse(formula, names, outcome=False)
@@ -86,7 +89,7 @@ def rows_from_wide(outcomes: WideTable, regressors: WideTable | None, formula: s
         x=matrix.x,
         common=True,
         left_out=cells - len(y),
-        reading=reading,
+        reading="; ".join(notes),
     )
 
 
@@ -96,10 +99,23 @@ def long_from_wide(outcomes: WideTable, regressors: WideTable | None) -> JoinedT
     unit, period = np.indices(y.shape).reshape(2, -1)
     parts = [units[unit].to_frame(index=False), periods[period].to_frame(index=False)]
     parts.append(pd.DataFrame({"value": y.ravel()}))
-    if regressors is None:
-        return JoinedTable(pd.concat(parts, axis=1), "")
-    table, match = _matched(outcomes, regressors, Calendar(periods), ~np.isnan(y).all(axis=0))
-    return JoinedTable(pd.concat([*parts, _take_rows(table, period)], axis=1), match.note)
+    notes = _in_row_order(outcomes)
+    if regressors is not None:
+        table, match = _matched(outcomes, regressors, Calendar(periods), ~np.isnan(y))
+        parts.append(_take_rows(table, period))
+        notes.append(match.note)
+    return JoinedTable(_side_by_side(parts, [outcomes, regressors]), "; ".join(notes))
+
+
+def _in_row_order(outcomes: WideTable) -> list[str]:
+    """For the summary."""
+    return ["the order of the rows is taken as time"] if are_row_numbers(outcomes.index) else []
+
+
+def _side_by_side(parts: list[pd.DataFrame], sources: list[WideTable | None]) -> pd.DataFrame:
+    """One table of the `parts`, with the value labels of the tables that they came from."""
+    labels = {name: own for table in sources for name, own in value_labels(table).items()}
+    return keep_value_labels(pd.concat(parts, axis=1), labels)
 
 
 def years_across(table: TableLike, unit: Columns) -> pd.DataFrame:
@@ -126,7 +142,8 @@ def years_across(table: TableLike, unit: Columns) -> pd.DataFrame:
     cells = pd.DataFrame({name: source.column(name).array[rows] for name in across})
     cells.index = units[codes]
     periods = parse_periods(pd.Index(across), "the column names").rename("period")
-    return pd.DataFrame(_numbers(cells).T, index=periods, columns=cells.index)
+    outcomes = pd.DataFrame(_numbers(cells).T, index=periods, columns=cells.index)
+    return keep_value_labels(outcomes, value_labels(table))
 
 
 def _read_outcomes(outcomes: WideTable) -> _Outcomes:
@@ -136,12 +153,12 @@ def _read_outcomes(outcomes: WideTable) -> _Outcomes:
 
 
 def _matched(
-    outcomes: WideTable, regressors: WideTable, calendar: Calendar, observed: np.ndarray
+    outcomes: WideTable, regressors: WideTable, calendar: Calendar, present: np.ndarray
 ) -> tuple[pd.DataFrame, _Match]:
-    """The regressors' row for each period of the outcomes."""
+    """The regressors' row for each period of the outcomes, whose cells are `present` (N, C)."""
     table = _by_period(regressors, "regressors")
-    match = _match_periods(calendar, Calendar(table.index), observed)
-    if _are_row_numbers(outcomes.index) and _are_row_numbers(regressors.index):
+    match = _match_periods(calendar, Calendar(table.index), present.sum(axis=0))
+    if are_row_numbers(outcomes.index) and are_row_numbers(regressors.index):
         cure = either("make the periods each table's index", "give each file a column of periods")
         warn(
             f"The {len(outcomes):,} rows of the outcomes and the {len(table):,} of the regressors "
@@ -191,23 +208,16 @@ def join_on_period(
     long: pd.DataFrame, unit: Columns, time: str, regressors: pd.DataFrame
 ) -> JoinedTable:
     keys, regressors = read_keys(UserTable(long), unit, time), _by_period(regressors, "regressors")
-    observed = np.ones(len(keys.periods), bool)
-    match = _match_periods(keys.calendar, Calendar(regressors.index), observed)
+    match = _match_periods(keys.calendar, Calendar(regressors.index), np.bincount(keys.period))
     rows = np.full(len(long), -1)
     rows[keys.rows] = match.rows[keys.period]
-    both = pd.concat([long.reset_index(drop=True), _take_rows(regressors, rows)], axis=1)
-    return JoinedTable(both, match.note)
+    parts = [long.reset_index(drop=True), _take_rows(regressors, rows)]
+    return JoinedTable(_side_by_side(parts, [long, regressors]), match.note)
 
 
 def _take_rows(frame: pd.DataFrame, places: np.ndarray) -> pd.DataFrame:
     """The rows at these places, with a blank row for a place of -1."""
     return frame.reset_index(drop=True).reindex(places).reset_index(drop=True)
-
-
-_TIME_NAMES = ("date", "time", "period", "year", "quarter", "month", "week", "yyyymm")
-# What `hq.read`, pandas and R call a first column that has no name.
-_NO_NAME = re.compile(r"|column1|unnamed: 0(\.\d+)?|x|\.\.\.1|index|row\.?names|#", re.IGNORECASE)
-_LEAST_ROWS = 4  # from which a column's look tells what it is
 
 
 def _by_period(frame: WideTable, what: str) -> pd.DataFrame:
@@ -220,9 +230,9 @@ def _by_period(frame: WideTable, what: str) -> pd.DataFrame:
             "Use from_frame for long data, and from_arrays for arrays."
         )
     if not frame.empty:
-        _refuse_periods_among_columns(frame, what)
+        refuse_periods_among_columns(frame, what)
     if what == "outcomes":
-        frame = without_row_numbers(frame)
+        frame = without_remarks(without_row_numbers(frame), what)
     if frame.empty:
         raise InputError(f"{what} has no rows or no columns.")
     name = f"the index of {what}" if frame.index.name is None else str(frame.index.name)
@@ -238,80 +248,9 @@ def _by_period(frame: WideTable, what: str) -> pd.DataFrame:
     return frame.iloc[order if kept is None else kept[order]].set_axis(periods)
 
 
-def _are_row_numbers(values: pd.Index | pd.Series) -> bool:
-    """Whether they have no name of their own, and count up from a small number."""
-    if not _NO_NAME.fullmatch("" if values.name is None else str(values.name)):
-        return False
-    if not isinstance(values.dtype, np.dtype) or values.dtype.kind != "i" or not len(values):
-        return False
-    return bool(values.is_unique and values.min() >= 0 and values.min() < 1000)
-
-
-def without_row_numbers(frame: pd.DataFrame) -> pd.DataFrame:
-    """Without a first column of them, as R and pandas write it."""
-    first = frame.iloc[:, 0] if frame.shape[1] > 1 and len(frame) >= _LEAST_ROWS else None
-    if first is None or not _are_row_numbers(first) or np.median(np.diff(first)) != 1:
-        return frame
-    warn(f"The first column, {first.name!r}, holds row numbers, and is not used.")
-    return frame.iloc[:, 1:]
-
-
-def holds_periods(column: pd.Series) -> bool:
-    """Whether a column holds dates, or codes such as 200101 or 2001 that run in order."""
-    kind = column.dtype.kind
-    if kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
-        return True
-    values = column.iloc[:200].dropna()
-    if kind == "b" or len(values) < _LEAST_ROWS or not values.is_unique:
-        return False
-    if kind in "iuf" and not 1500 <= values.min() <= values.max() < 22_000_000:
-        return False
-    try:
-        times = parse_periods(pd.Index(values), "")
-    except InputError as error:
-        return isinstance(error, AmbiguousPeriods)
-    if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
-        if not (times.is_monotonic_increasing or times.is_monotonic_decreasing):
-            return False
-        calendar = Calendar(times.sort_values())
-        years = times.dtype.kind == "i" and times.min() >= 1500 and times.max() < 2200
-        if not years and calendar.times.dtype.kind in "if":
-            return False
-        return calendar.steps is not None and bool(np.mean(calendar.steps == 1) > 0.8)
-    return True
-
-
-def _refuse_periods_among_columns(frame: pd.DataFrame, what: str) -> None:
-    """A regressor may be a year, but only beside an index that holds the periods."""
-    numbered = _are_row_numbers(frame.index)
-    if not numbered and what != "outcomes":
-        return
-    # Fractions are data, and a million columns of them take long to look at.
-    top = frame.iloc[0].to_numpy()
-    suspects = np.arange(len(top)) if top.dtype.kind != "f" else np.flatnonzero(top >= 1500)
-    for place in dict.fromkeys([0, *suspects[:2000]]):
-        column = frame.iloc[:, place]
-        if numbered and (str(column.name).strip().lower() in _TIME_NAMES or holds_periods(column)):
-            cure = either(
-                f"Make the periods the index: {what}.set_index({column.name!r}).",
-                f"Name the periods with --time {column.name!r}, or put them in the first column.",
-            )
-            raise InputError(
-                f"{what} has the column {column.name!r}, and row numbers for an index. {cure}"
-            )
-        if holds_periods(column):
-            cure = either("make it the index", f"name it with --time {column.name!r}")
-            raise InputError(
-                f"The column {column.name!r} of {what} holds periods, and would be read as a unit. "
-                f"If they are those of all the series, {cure}. If each series has a date column of "
-                "its own, stack them into a long table with a unit, a period and a value in each "
-                "row."
-            )
-
-
-def _match_periods(outcomes: Calendar, regressors: Calendar, observed: np.ndarray) -> _Match:
-    """`observed` (C,) marks the periods in which some unit has an outcome."""
-    periods, others = outcomes.labels, regressors.labels
+def _match_periods(outcomes: Calendar, regressors: Calendar, rows: np.ndarray) -> _Match:
+    """`rows` (C,) counts the outcomes in each period."""
+    periods, others, observed = outcomes.labels, regressors.labels, rows > 0
     spans = (
         f"The outcomes run from {periods[0]} to {periods[-1]}, and the regressors from "
         f"{others[0]} to {others[-1]}."
@@ -338,7 +277,11 @@ def _match_periods(outcomes: Calendar, regressors: Calendar, observed: np.ndarra
             f"The regressors have periods between those of the outcomes, {len(between):,} in all, "
             f"which are not used: {some(between)}. Check that both have the same frequency."
         )
-    return _Match(matched, f"{len(found):,} of {len(periods):,} are matched to the regressors")
+    return _Match(
+        matched,
+        f"{len(found):,} of {len(periods):,} are matched to the regressors, which keeps "
+        f"{rows[matched >= 0].sum():,} of {rows.sum():,} rows",
+    )
 
 
 def _comparable(one: Calendar, other: Calendar) -> tuple[pd.Index, pd.Index]:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import pandas as pd
@@ -342,6 +342,11 @@ class FixedEffectsResult(Result):
 def of_moments(fit: Result, names: Sequence[str], groups: Sequence[Pairs]) -> Result:
     """A `fit` of means and variances, with the rows of the moments `names` in their place."""
     return Result(with_moments(fit._found, names, groups))
+
+
+def with_facts(fit: Result, **facts: object) -> Result:
+    """With more diagnostics, on what was done to the data around the estimator's own work."""
+    return type(fit)(replace(fit._found, diagnostics=fit._found.diagnostics | facts))
 
 
 def chosen_terms(terms: str | Sequence[str] | None, known: list[str], lacking: str) -> list[str]:

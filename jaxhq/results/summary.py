@@ -179,7 +179,21 @@ def _about_the_data(facts: dict[str, Any], where_dropped: str) -> list[str]:
     if facts.get("units_dropped"):
         lost.append(counted(facts["units_dropped"], "unit") + where_dropped)
     periods = [f"Periods: {facts['periods_read']}."] if "periods_read" in facts else []
-    return [f"{sizes}. Left out: {' and '.join(lost)}." if lost else f"{sizes}.", *periods]
+    lines = [f"{sizes}. Left out: {' and '.join(lost)}." if lost else f"{sizes}.", *periods]
+    lines += map(rows_that_met, facts.get("conditions", ()))
+    if joined := facts.get("characteristics"):
+        lines.append(
+            f"The characteristics are known for {joined['kept']:,} of {joined['of']:,} units."
+        )
+    return lines
+
+
+def rows_that_met(condition: dict[str, Any]) -> str:
+    """A condition either keeps some rows, or parts them into two groups."""
+    text, rows = condition["condition"], condition["of"]
+    if "kept" in condition:
+        return f"The condition {text} kept {condition['kept']:,} of {rows:,} rows."
+    return f"The condition {text} holds in {condition['met']:,} of {rows:,} rows."
 
 
 def _about_the_model(found: Findings, where_pooled: str) -> list[str]:

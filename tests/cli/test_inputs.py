@@ -103,3 +103,47 @@ def test_in_python_ordered_categories_keep_their_order(ordered, data):
     fit = hq.moments("y ~ 1", data.assign(era=eras), unit="firm name", time="year", by="era")
     assert fit.tidy()["group"][0] == ("Before" if ordered else "After")
     assert (fit.differences().tidy()["estimate"][0] > 0) == ordered
+
+
+def summary(*arguments):
+    done = CliRunner().invoke(main, [*arguments, "--draws", "0"], catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return " ".join(done.stdout.split())
+
+
+@pytest.mark.filterwarnings("ignore::jaxhq.DataWarning")
+def test_the_summary_counts_the_rows_of_each_join_and_condition(data):
+    pd.DataFrame({"year": range(1984, 2010), "f": np.sin(range(26))}).to_csv("f.csv", index=False)
+    flags = ["--regressors", "f.csv", "--where", "year < 2000", "--by", "size > 7", "--save", "fit"]
+    text = summary("moments", "long.csv", "y ~ f", *LONG[2:], *flags)
+    assert "20 of 24 are matched to the regressors, which keeps 240 of 288 rows" in text
+    assert "The condition year < 2000 kept 240 of 288 rows." in text
+    assert "The condition size > 7 holds in 80 of 240 rows." in text
+    assert "kept 240 of 288 rows" in str(hq.load("fit").summary())
+
+
+@pytest.mark.filterwarnings("ignore::jaxhq.DataWarning")
+def test_each_file_has_a_flag_for_its_sheet(data):
+    firms = data.groupby("firm name", as_index=False)["size"].first()
+    market = pd.DataFrame({"year": range(1980, 2004), "f": np.sin(range(24))})
+    with pd.ExcelWriter("all.xlsx") as book:
+        market.assign(f=np.cos(range(24))).to_excel(book, sheet_name="Other", index=False)
+        for name, sheet in {"Market": market, "Firms": firms}.items():
+            sheet.to_excel(book, sheet_name=name, index=False)
+    data.assign(y=data["y"] / 1e6 + 2 * np.sin(data["year"] - 1980)).to_csv("own.csv")
+    call = ["own.csv", "y ~ f", *LONG[2:], "--regressors", "all.xlsx", "--given", "size"]
+    call += ["--regressors-table", "market", "--characteristics", "all.xlsx", "--tau", "0.5"]
+    text = summary("conditional-quantiles", *call, "--characteristics-table", "3", "--save", "fit")
+    assert "The characteristics are known for 11 of 12 units." in text
+    assert_allclose(hq.load("fit").unit_estimates["f"], 2, atol=1e-4)
+    assert "Name that file" in run(*LONG, "--regressors-table", "2", status=2).stderr
+
+
+def test_value_labels_outlast_a_join(data):
+    rows = data.assign(listed=data["size"].fillna(0).astype("int8") % 2, firm=data["firm name"])
+    labels = {"listed": {0: "private", 1: "public"}}
+    rows[["firm", "year", "y", "listed"]].to_stata("p.dta", write_index=False, value_labels=labels)
+    pd.DataFrame({"year": range(1980, 2004), "f": 1.0}).to_csv("f.csv", index=False)
+    call = ["p.dta", "y ~ 1", "--unit", "firm", "--time", "year", "--regressors", "f.csv"]
+    found = means(*call, "--where", "listed != 1")
+    assert_allclose(found["estimate"], rows.query("listed == 0")["y"].mean())

@@ -47,11 +47,34 @@ def build(right):
         ("lag(x, default=1)", "lag(x).fillna(0)"),
         ("diff(x, n=2)", "diff(diff(x))"),
         ("diff(x, differences=2)", "diff(diff(x))"),
+        ("l(x, 0:1)", ": x + lag(x)."),
+        ("plm::lag(log(z), k=1:2)", ": lag(log(z)) + lag(log(z), 2)."),
+        ("f(x, 1:9)", "lag(x, -3) + lag(x, -4) + ..."),
+        ("lag(x, c(1, 4))", ": lag(x) + lag(x, 4)."),
+        ("L(0/2).z", ": z + lag(z) + lag(z, 2)."),
+        ("L.(x z)", "lag(x) + lag(z)"),
+        ("x + (z == 1)", "I(z == 1)"),
+        ("x * (log(z) >= -1) + z", "I(log(z) >= -1)"),
+        ("x:(g != 'a+b')", "I(g != 'a+b')"),
+        ("x if z > 1", "filter the table"),
+        ("I(g %in% c(1, 2))", "isin"),
+        ("I(!z)", "I(z == 0)"),
+        ("I(z = 1)", "write =="),
+        ("1.z", "I(g == 1)"),
+        ("x#z", "a:b"),
+        ("poly(x, 2, raw=TRUE)", "True"),
+        ("x + TimeEffects", "| year"),
     ],
 )
 def test_a_habit_gets_our_spelling(theirs, ours):
     with pytest.raises(hq.InputError, match=re.escape(ours)):
         build(theirs)
+
+
+def test_a_sign_in_a_columns_name_is_no_habit():
+    data = pd.DataFrame({"id": [0, 0, 1, 1], "y": 1.0, "US$m > 5": ["1", "2", "3", "oops"]})
+    with pytest.raises(hq.InputError, match="has 'oops'"):
+        hq.Panel.from_frame("y ~ `US$m > 5`", data, unit="id")
 
 
 @pytest.mark.parametrize(

@@ -214,3 +214,32 @@ def test_characteristics():
     long.loc[4, "size"] = 5
     with pytest.raises(hq.InputError, match="'size' varies within 1 of the units, such as 10"):
         unit_characteristics("size", long, "id")
+
+
+def test_a_column_after_the_bar_is_never_taken_as_time_in_silence():
+    school, grade = np.indices((4, 5)).reshape(2, -1)
+    data = pd.DataFrame({"school": school, "grade": 5 - grade, "z": np.sin(range(20))})
+    data = data.assign(cohort=2005 - grade, subject=[*"vwxyz"] * 4)
+
+    def rows(column, time=None):
+        return rows_from_frame(f"z ~ 1 | {column}", data, "school", time)
+
+    with pytest.warns(hq.DataWarning, match="'grade', after the ., is taken as time"):
+        assert "grade, after the |, is taken as time" in rows("grade").reading
+    assert rows("grade", "grade").reading == "1 to 5, in steps of 1"
+    assert "cohort, after the |, is taken as time" in rows("cohort").reading
+    plain = rows("subject")
+    assert plain.pooled.fixed_effects == ["subject"] and "order given" in plain.reading
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [["2.17%", "-1.25 %", "0", "NA"], ["2,17\u00a0%", "\u22121,25%", "0,0%", None]],
+)
+def test_percentages_in_a_frame_are_fractions(cells):
+    data = pd.DataFrame({"id": [0] * 4 + [1] * 4, "y": cells * 2})
+    with pytest.warns(hq.DataWarning, match=r"so that '2.17.*%' is 0\.0217"):
+        assert list(rows_from_frame("y ~ 1", data, "id", None).y[:3]) == [0.0217, -0.0125, 0]
+    data.loc[2, "y"] = "3"
+    with pytest.raises(hq.InputError, match="should hold numbers"):
+        rows_from_frame("y ~ 1", data, "id", None)

@@ -77,7 +77,7 @@ def test_integers_do_not_overflow(data):
     assert (rows.x[:, 1] == 2001**2).all()
 
 
-@pytest.mark.parametrize("term", ["log(x)", "I(log(x) > 0)", "lag(log(x))", "center(log(x))"])
+@pytest.mark.parametrize("term", ["log(x)", "I(log(x) > 0.4)", "lag(log(x))", "center(log(x))"])
 def test_undefined_values_are_reported(data, term):
     data.loc[[1, 2], "x"], data.loc[5, "x"] = -1, np.nan
     with pytest.warns(hq.DataWarning, match="undefined in 2 rows"):
@@ -96,7 +96,7 @@ def test_missing_values_can_be_filled_on_purpose(data):
     assert build("y ~ x.fillna(0)", data).x[1, 1] == 0
     assert build("y ~ np.where(np.isnan(x), 0, x)", data).x[1, 1] == 0
     assert build("y ~ np.where(x > 1.5, log(x - 1.5), 0)", data).left_out == 1
-    assert build("y ~ I(z.fillna(0) * (x > 0))", data).left_out == 1
+    assert build("y ~ I(z.fillna(0) * (x > 1.5))", data).left_out == 1
 
 
 def test_text_is_compared_as_text_and_never_evaluated(data):

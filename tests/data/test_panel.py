@@ -83,7 +83,7 @@ def test_wide_refusals(tables):
         (returns.iloc[[0, 0, 1]], factors, "periods of outcomes are repeated"),
         (returns.iloc[:, [0, 0]], factors, "columns of outcomes are repeated"),
         (returns, factors.iloc[:, [1, 1]], "2 columns named 's'"),
-        (returns.assign(b="closed"), factors, "column 'b' has 'closed'"),
+        (returns.assign(b=[*range(2), *["closed"] * 10]), factors, "column 'b' has 'closed'"),
         (returns.assign(b=np.inf), None, "infinite in 12 rows"),
         (returns.set_axis(YYYYMM.rename("Date")).reset_index(), None, "set_index"),
         (returns.to_numpy(), None, "pandas DataFrame"),
