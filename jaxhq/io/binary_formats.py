@@ -1,18 +1,7 @@
-"""The formats that are not text: gzip and zip, Excel, Stata and Parquet.
+"""Stata and Parquet files, whose columns have their own names and types."""
 
-Whatever is compressed is measured before it is unpacked, against the stated limit and the memory
-at hand. A workbook's sheets become grids. Stata and Parquet columns have their own names and types.
-"""
-
-import datetime
-import gzip
 import io
 import warnings
-import zipfile
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
-from pathlib import PurePosixPath
-from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -23,167 +12,9 @@ from jaxhq.advice import argument
 from jaxhq.data.columns import VALUE_LABELS, with_plain_dictionary
 from jaxhq.errors import InputError, some, warn
 from jaxhq.io.columns import Column, convert
-from jaxhq.io.grid import SMALLER, Grid, check_size, to_columns
+from jaxhq.io.compressed import check_unpacked
 from jaxhq.io.missing_codes import holds
-from jaxhq.io.tables import (
-    DATE,
-    NUMBER,
-    TEXT,
-    FoundTable,
-    ReadOptions,
-    check_distinct,
-    check_enough,
-    tables_in,
-)
-from jaxhq.limits import in_bytes, memory_at_hand, require_memory
-
-MAX_UNPACKED = 2_000_000_000  # bytes
-_MAX_RATIO = 20  # a large archive may pass MAX_UNPACKED, as long as it is no denser than real data
-_MAX_MEMBERS = 1_000
-
-_WORKING_COPIES = 5  # bytes of memory that reading takes, at the least, for a byte of text
-_DATA = {".csv", ".tsv", ".psv", ".tab", ".txt", ".dat", ".gz", ".dta", ".parquet", ".pq"}
-_DATA |= {".xlsx", ".xlsm", ".xls"}
-
-
-def _check_unpacked(size: int, packed: int, copies: float = _WORKING_COPIES) -> None:
-    """Refuse a file of `packed` bytes that unpacks to `size` or more."""
-    if size > (limit := max(MAX_UNPACKED, _MAX_RATIO * packed)):
-        raise InputError(
-            f"The file unpacks to more than the limit of {in_bytes(limit)}. If it is what you "
-            "expect, unpack it yourself or save it as plain CSV, which has no limit."
-        )
-    require_memory(size * copies, f"Unpacked, the file is {in_bytes(size)} or more and", SMALLER)
-
-
-def gunzip(data: bytes) -> bytes:
-    # The size in a gzip trailer wraps at 4 GiB and covers one member only, so count instead.
-    # Up to `keep` bytes are kept while counting. A larger file is unpacked a second time.
-    keep = min(max(_MAX_RATIO * len(data), 2**24), memory_at_hand() // _WORKING_COPIES)
-    chunks, size = [], 0
-    with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
-        while chunk := stream.read(2**22):
-            size += len(chunk)
-            _check_unpacked(size, len(data))
-            if size <= keep:
-                chunks.append(chunk)
-        if size <= keep:
-            return b"".join(chunks)
-        chunks.clear()
-        stream.seek(0)
-        return stream.read(size)
-
-
-def data_members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
-    """The members that may hold a table, without what macOS and Excel leave behind."""
-    members = [
-        member
-        for member in archive.infolist()
-        if not member.is_dir()
-        and not member.filename.startswith("__MACOSX/")
-        and not PurePosixPath(member.filename).name.startswith((".", "~$"))
-    ]
-    known = [m for m in members if PurePosixPath(m.filename).suffix.lower() in _DATA]
-    return known or members
-
-
-def check_members(members: list[zipfile.ZipInfo], packed: int, copies: float) -> None:
-    if len(members) > _MAX_MEMBERS:
-        raise InputError(
-            f"The archive holds {len(members):,} files, and the limit is {_MAX_MEMBERS:,}. "
-            "Unpack the one that you need."
-        )
-    for member in members:
-        if member.flag_bits & 1:
-            raise InputError("The archive has a password. Unpack it first.")
-        # Only these two methods can be unpacked a bounded piece at a time.
-        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise InputError("The archive uses an unusual compression method. Unpack it first.")
-    _check_unpacked(sum(member.file_size for member in members), packed, copies)
-
-
-def unzip(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
-    with archive.open(member) as stream:
-        # With a size, a member that understates its own fails its checksum and takes no more.
-        return stream.read(member.file_size + 1)
-
-
-_MAX_ROWS = 2**20  # Excel's own limit
-
-
-def read_xlsx(data: bytes, options: ReadOptions) -> list[FoundTable]:
-    # openpyxl streams a sheet, and tells #DIV/0! from an empty cell; faster readers do neither.
-    import openpyxl
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-        book = openpyxl.load_workbook(
-            io.BytesIO(data), read_only=True, data_only=True, keep_links=False
-        )
-        tables = []
-        for sheet in sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible"):
-            sheet.reset_dimensions()  # some programs understate them, which would cut rows off
-            tables += _sheet(sheet.title, sheet.iter_rows(values_only=True), options)
-    return tables
-
-
-def read_xls(data: bytes, options: ReadOptions) -> list[FoundTable]:
-    import xlrd
-
-    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
-
-    def values(row: Iterable[xlrd.sheet.Cell]) -> Iterator[object]:
-        for cell in row:
-            if cell.ctype == xlrd.XL_CELL_DATE:
-                yield xlrd.xldate_as_datetime(float(cell.value), book.datemode)
-            elif cell.ctype == xlrd.XL_CELL_ERROR:
-                yield xlrd.error_text_from_code[int(cell.value)]
-            else:
-                yield bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
-
-    return [
-        table
-        for sheet in sorted(book.sheets(), key=lambda sheet: sheet.visibility != 0)
-        for table in _sheet(sheet.name, (list(values(r)) for r in sheet.get_rows()), options)
-    ]
-
-
-def _sheet(name: str, source: Iterable[Sequence[object]], options: ReadOptions) -> list[FoundTable]:
-    rows: list[list[str]] = []
-    row_kinds: list[bytes] = []
-    width = unchecked = 0
-    for values in source:
-        if len(rows) == _MAX_ROWS:
-            raise InputError(f"Sheet {name!r} has more rows than Excel allows. Save it again.")
-        cells = [_cell(value) for value in values]
-        unchecked += len(cells)
-        while cells and not cells[-1][0]:
-            cells.pop()
-        rows.append([text for text, _ in cells])
-        row_kinds.append(bytes(kind for _, kind in cells))
-        width = max(width, len(cells))
-        if unchecked > 500_000:
-            check_size(len(rows), width, 40)
-            unchecked = 0
-    while rows and not rows[-1]:
-        rows.pop()
-    if not rows:
-        return []
-    grid = Grid(to_columns(rows), np.full(len(rows), width, np.int32), None)
-    padded = b"".join(kinds.ljust(width, bytes([TEXT])) for kinds in row_kinds[: len(rows)])
-    tables = tables_in(grid, options, np.frombuffer(padded, np.uint8).reshape(-1, width))
-    return [replace(t, titles=(name, *t.titles) if len(tables) > 1 else (name,)) for t in tables]
-
-
-def _cell(value: object) -> tuple[str, int]:
-    """A cell's text, and its kind."""
-    if value is None:
-        return "", TEXT
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return repr(value).removesuffix(".0"), NUMBER
-    if isinstance(value, datetime.date):
-        return value.isoformat().removesuffix("T00:00:00"), DATE
-    return normalize("NFC", str(value)), TEXT
+from jaxhq.io.tables import ReadOptions, check_distinct, check_enough, finish
 
 
 def read_stata(data: bytes, options: ReadOptions) -> pd.DataFrame:
@@ -244,7 +75,7 @@ def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:
         for group in map(meta.row_group, range(meta.num_row_groups))
         for chunk, width in ((group.column(j), width) for j, width in enumerate(widths))
     )
-    _check_unpacked(size, len(data), copies=3)
+    check_unpacked(size, len(data), copies=3)
     # One long text can be repeated in every row, so measure texts before spelling them out.
     leaves = map(file.schema.column, range(meta.num_columns))
     texts = [leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"]
@@ -254,7 +85,7 @@ def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:
             if isinstance(chunk, pa.DictionaryArray):
                 lengths = pc.binary_length(chunk.dictionary).take(chunk.indices)
                 size += pc.sum(lengths, min_count=0).as_py()
-    _check_unpacked(size, len(data), copies=3)
+    check_unpacked(size, len(data), copies=3)
     for position, field in enumerate(schema):
         column = with_plain_dictionary(table[position])
         if pa.types.is_decimal(field.type):
@@ -305,14 +136,14 @@ def _tidy_columns(
                 frame[name] = values.astype(np.int64)  # or the square of a year would overflow
         elif pd.api.types.infer_dtype(values) == "string":
             cells = pa.chunked_array([pa.array(values, from_pandas=True)]).cast(pa.string())
-            column = Column(name, pc.utf8_trim_whitespace(cells.fill_null("")), rows, codes)
-            column.own_codes = options.codes.has_own(name)
+            column = Column(name, pc.utf8_trim_whitespace(cells.fill_null("")), rows, options.codes)
             # Digits that were stored as text on purpose are labels.
             digits = pc.all(pc.match_substring_regex(column.cells, r"^\d*$")).as_py()
             if name in (numeric or ()) or (column.may_be_numeric and not digits):
                 spelled.append(column)
             else:
                 labels.append(column)
-    for name, values in convert(spelled, options.decimal, None, labels).items():
+    converted, in_percent = convert(spelled, options.decimal, None, labels)
+    for name, values in converted.items():
         frame[name] = values
-    return frame
+    return finish(frame, in_percent, options.codes)

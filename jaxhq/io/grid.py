@@ -19,7 +19,8 @@ from pyarrow import csv as arrow_csv
 
 from jaxhq.advice import argument
 from jaxhq.errors import InputError, warn
-from jaxhq.io.columns import is_value
+from jaxhq.io.cells import has_unit, is_value
+from jaxhq.io.cures import cure
 from jaxhq.limits import require_memory
 
 _MAX_COLUMNS = 100_000
@@ -27,6 +28,8 @@ SMALLER = "Save only the rows and columns that you need, or use a machine with m
 # Numbers and dates in full-width digits, as Japanese and Chinese keyboards type them.
 _WIDE_NUMBER = r"^[-+.,/:() \deE\x{2212}\x{3000}\x{ff08}-\x{ff1a}\x{ff25}\x{ff45}]+$"
 _WIDE_BYTE = 0xEF - 256  # with which each of them begins in UTF-8
+# What a workbook stores in a cell.
+TEXT, NUMBER, DATE = 0, 1, 2
 
 
 class Grid:
@@ -78,8 +81,9 @@ def take(column: pa.ChunkedArray, indices: np.ndarray) -> pa.ChunkedArray:
 def check_size(rows: int, columns: int, cell_bytes: int) -> None:
     if columns > _MAX_COLUMNS:
         raise InputError(
-            f"A row has {columns:,} fields, and the limit is {_MAX_COLUMNS:,}. Check "
-            f"{argument('sep', '{}=')}, or save the data with a row for each unit and period."
+            f"A row has {columns:,} fields, and the limit is {_MAX_COLUMNS:,}. Save the data "
+            "with a row for each unit and period. "
+            + cure("sep", f"Or check {argument('sep', '{}=')}.")
         )
     size = rows * (columns * cell_bytes + 64)
     require_memory(size, f"A table of {rows:,} rows and {columns:,} columns", SMALLER)
@@ -120,8 +124,11 @@ def to_utf8(data: bytes, encoding: str | None) -> bytes:
         except UnicodeError as error:
             if encoding:
                 raise InputError(
-                    f"The file is cut short, or is not in {encoding} ({error}). Name the right "
-                    f"{argument('encoding', '{}=')}, or save it as UTF-8."
+                    f"The file is cut short, or is not in {encoding} ({error}). "
+                    + cure(
+                        "encoding",
+                        f"Name the right {argument('encoding', '{}=')}, or save it as UTF-8.",
+                    )
                 ) from None
             text = _decode_legacy(data)
         # macOS keeps accents apart from their letters, which would split one unit in two.
@@ -161,9 +168,9 @@ def _decode_legacy(data: bytes) -> str:
             encoding, text = "latin-1", data.decode("latin-1")
     example = re.search(r"\w{0,20}[^\x00-\x7f]+\w{0,20}", text)
     warn(
-        f"The file does not say how it is encoded, and was read as {encoding}. If "
-        f"{example[0][:40] if example else ''!r} looks wrong, name the right "
-        f"{argument('encoding', '{}=')}."
+        f"The file does not say how it is encoded, and was read as {encoding}, which gives "
+        f"{example[0][:40] if example else ''!r}. "
+        + cure("encoding", f"If that looks wrong, name the right {argument('encoding', '{}=')}.")
     )
     return text
 
@@ -241,7 +248,8 @@ def _find_separator(lines: list[str]) -> str:
         rows = [row for row in _parse_lines(lines, sep) if len(row) > 1]
         width, counts[sep] = (Counter(map(len, rows)).most_common(1) or [(0, 0)])[0]
         shares = [
-            sum(is_value(cell.strip()) for cell in row[:30]) / min(width, 30)
+            sum(is_value(cell) or has_unit(cell) for cell in map(str.strip, row[:30]))
+            / min(width, 30)
             for row in rows
             if len(row) == width
         ]

@@ -7,10 +7,12 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxhq.advice import argument, either
 from jaxhq.data.columns import as_text, same_but_for_case
 from jaxhq.errors import InputError, nearest, some, warn
+from jaxhq.io.cells import has_unit, without_units
 
 Code = str | float
 NaValues = Code | Iterable[Code] | Mapping[str, Code | Iterable[Code]] | None
@@ -36,16 +38,23 @@ class MissingCodes:
     def texts(self, column: str) -> list[str]:
         if own := same_but_for_case(column, self._own):
             return self._own[own]
-        if column.casefold() in self._keys:
+        if self.is_key(column):
             return [code for code in self._common if not code.isalnum()]
         return self._common
+
+    def is_key(self, column: str) -> bool:
+        return column.casefold() in self._keys
 
     def has_own(self, column: str) -> bool:
         return same_but_for_case(column, self._own) is not None
 
-    def numbers(self, column: str) -> list[float]:
-        numbers = []
-        for text in self.texts(column):
+    def numbers(self, column: str, with_units: bool = False) -> list[float]:
+        """`with_units`, a code such as "-99.99%" counts as its number."""
+        numbers, texts = [], self.texts(column)
+        if with_units and texts:
+            marked = np.array([*map(has_unit, texts)])
+            texts = without_units(pa.chunked_array([texts]), marked).to_pylist()
+        for text in texts:
             with suppress(ValueError):
                 numbers.append(float(text))
         return numbers

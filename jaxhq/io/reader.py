@@ -4,8 +4,9 @@ import io
 import os
 import re
 import zipfile
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -13,20 +14,14 @@ from typing import NoReturn
 
 import pandas as pd
 
-from jaxhq.advice import argument
-from jaxhq.errors import InputError, check_count, nearest, some, warn
-from jaxhq.io.binary_formats import (
-    check_members,
-    data_members,
-    gunzip,
-    read_parquet,
-    read_stata,
-    read_xls,
-    read_xlsx,
-    unzip,
-)
+from jaxhq.errors import InputError, about, nearest
+from jaxhq.io.binary_formats import read_parquet, read_stata
+from jaxhq.io.compressed import check_members, data_members, gunzip, unzip
+from jaxhq.io.cures import without_options
+from jaxhq.io.excel import read_xls, read_xlsx
 from jaxhq.io.grid import SMALLER, split_text, to_utf8
 from jaxhq.io.missing_codes import MissingCodes, NaValues
+from jaxhq.io.table_choice import choose_table
 from jaxhq.io.tables import FoundTable, ReadOptions, check_names, tables_in
 from jaxhq.limits import require_memory
 
@@ -45,7 +40,8 @@ def read(
 
     The format, encoding, separator and decimal mark are found from the content. Titles,
     comments, footers and empty rows are skipped. In a column of numbers, blanks, ``.``, ``..``,
-    ``NA`` and ``#N/A`` are missing. Labels such as ``NA`` and ``007`` are kept as typed.
+    ``NA`` and ``#N/A`` are missing, and ``2.17%`` is 0.0217. Labels such as ``NA`` and ``007``
+    are kept as typed. A merged cell's value holds in all its rows.
 
     Parameters
     ----------
@@ -55,7 +51,7 @@ def read(
         More codes for a missing value. A number matches however it is spelled.
     table : int or str, optional
         Which table, sheet or zip member to read: its number from 1, or its name or title, or a
-        part of that. By default the first with numbers in it.
+        part of that. By default the first with numbers in it that is not a page of notes.
     names : list of str, optional
         A name for each column. They replace the header if the file has one.
     sep : str, optional
@@ -77,8 +73,8 @@ def read(
     Warns
     -----
     DataWarning
-        If the file has several tables or no header, or a column of numbers holds stray text or
-        a likely code such as -99.99.
+        If the file has several tables or no header, or a column of numbers holds stray text,
+        percent or currency signs, or a likely code such as -99.99.
 
     Examples
     --------
@@ -97,13 +93,24 @@ def read(
 
 
 def read_with(path: object, options: ReadOptions, table: int | str | None) -> pd.DataFrame:
-    """`read`, for options that are already checked."""
-    file = _locate(path)
+    """`read`, for options that are already checked.
+
+    A command's second file, which has its own `chooser`, is named in its warnings too.
+    """
+    file, second = _locate(path), options.chooser != "table"
     try:
-        require_memory(3 * file.stat().st_size, "Reading the file", SMALLER)
-        tables = _find_tables(file.read_bytes(), options, table)
-        return options.codes.apply(_choose_table(tables, table, options.chooser).load())
+        with ExitStack() as stack:
+            if second:
+                stack.enter_context(about(file.name))
+                stack.enter_context(without_options())
+            require_memory(3 * file.stat().st_size, "Reading the file", SMALLER)
+            tables = _find_tables(file.read_bytes(), options, table)
+            chosen = choose_table(tables, table, options.chooser)
+            del tables  # so that the other sheets' cells can be freed
+            return chosen.load()
     except InputError as error:
+        if second:
+            raise
         raise InputError(f"{file.name}: {error}") from error.__cause__
     except MemoryError:
         raise InputError(f"{file.name} does not fit in the memory at hand. {SMALLER}") from None
@@ -130,48 +137,6 @@ def _locate(path: object) -> Path:
         hint = nearest(file.name, others) if others else "Check the folder's name."
         raise InputError(f"The file {file} does not exist. {hint}")
     return file
-
-
-def _choose_table(tables: list[FoundTable], wanted: int | str | None, chooser: str) -> FoundTable:
-    """The table asked for; by default the first with numbers in it."""
-    if not tables:
-        raise InputError("The file is empty. Save or download it again.")
-    menu = "; ".join(f"{i} {t.title[:90] or '(no title)'}" for i, t in enumerate(tables[:12], 1))
-    if len(tables) > 12:
-        menu += "; ..."
-    if wanted is None:
-        first = next((i for i, table in enumerate(tables) if table.has_numbers), 0)
-        if len(tables) > 1:
-            warn(
-                f"The file holds {len(tables)} tables, and table {first + 1} was read. Choose "
-                f"with {argument(chooser, '{}=')}, by number or by title: {menu}."
-            )
-        return tables[first]
-    if isinstance(wanted, str):
-        key = _plain(wanted)
-        found = [t for t in tables if key in map(_plain, (t.title, *t.titles))]
-        # The command line gives numbers as text, but a sheet may be called "2019".
-        if not found and key.isdecimal():
-            return _choose_table(tables, int(key), chooser)
-        found = found or [table for table in tables if key in _plain(table.title)]
-        if len(found) == 1:
-            return found[0]
-        if found:
-            raise InputError(
-                f"{argument(chooser, given=wanted)} matches {some(t.title for t in found)}. "
-                f"Give a number: {menu}."
-            )
-        titles = [table.title for table in tables if table.title]
-        hint = nearest(wanted, titles) if titles else f"Give a number from 1 to {len(tables)}."
-        raise InputError(f"No table is called {wanted!r}. {hint}")
-    try:
-        return tables[check_count(chooser, wanted, 1, len(tables)) - 1]
-    except InputError as error:
-        raise InputError(f"{error} The tables are: {menu}.") from None
-
-
-def _plain(title: str) -> str:
-    return " ".join(title.casefold().split())
 
 
 _MAX_DEPTH = 2  # a zip of gzips, or of workbooks
@@ -226,7 +191,7 @@ def _only_table(kind: str, read: Callable[[], pd.DataFrame]) -> FoundTable:
         with _reading(kind):
             return read()
 
-    return FoundTable((), load)
+    return FoundTable(load)
 
 
 def _zip_tables(data: bytes, options: ReadOptions, wanted: object, depth: int) -> list[FoundTable]:
@@ -239,21 +204,36 @@ def _zip_tables(data: bytes, options: ReadOptions, wanted: object, depth: int) -
         return read_xlsx(data, options)
     members = data_members(archive)
     named = [m for m in members if wanted in (m.filename, PurePosixPath(m.filename).name)]
-    members = named or members
+    if len(named) == 1:
+        check_members(named, len(data), copies=5)
+        # Several tables are listed by their numbers in the whole archive.
+        if len(tables := _member_tables(archive, named[0], options, depth)) == 1:
+            return [replace(tables[0], place=(str(wanted), *tables[0].place))]
+        del tables
     check_members(members, len(data), copies=5)
+    short = Counter(PurePosixPath(member.filename).name for member in members)
     tables = []
     for member in members:
-        try:
-            found = _find_tables(unzip(archive, member), options, None, depth + 1)
-        except InputError as error:
-            # A read-me that is no table must not block the data beside it.
-            found = [FoundTable((), partial(_refuse, error), has_numbers=False)]
-        name = member.filename if wanted == member.filename else PurePosixPath(member.filename).name
-        for table in found:
-            if len(members) > 1 or named or len(found) == 1:
-                table = replace(table, titles=(name, *table.titles))
-            tables.append(table)
+        found, name = (
+            _member_tables(archive, member, options, depth),
+            PurePosixPath(member.filename).name,
+        )
+        if wanted == member.filename or short[name] > 1:
+            name = member.filename
+        if len(members) > 1 or named or len(found) == 1:
+            found = [replace(table, place=(name, *table.place)) for table in found]
+        tables += found
     return tables
+
+
+def _member_tables(
+    archive: zipfile.ZipFile, member: zipfile.ZipInfo, options: ReadOptions, depth: int
+) -> list[FoundTable]:
+    try:
+        return _find_tables(unzip(archive, member), options, None, depth + 1)
+    except InputError as error:
+        # A read-me that is no table must not block the data beside it.
+        return [FoundTable(partial(_refuse, error), has_numbers=False)]
 
 
 def _refuse(error: InputError) -> NoReturn:

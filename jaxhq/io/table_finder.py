@@ -8,11 +8,21 @@ import numpy as np
 import pyarrow.compute as pc
 
 from jaxhq.errors import InputError, some, warn
-from jaxhq.io.columns import is_date, is_number, is_value, is_word
+from jaxhq.io.cells import (
+    NUMBER_PATTERN,
+    WITH_UNIT,
+    is_date,
+    is_number,
+    is_value,
+    is_word,
+    matches,
+    may_have_units,
+    without_units,
+)
 from jaxhq.io.grid import Grid, take
 
 CellRows = list[list[str]]  # padded to one length
-_LOOK = 60  # rows read to judge a table's header and its columns
+LOOK = 60  # rows read to judge a table's header and its columns
 _NOTE = re.compile(r"(data )?(sources?|notes?)\b|copyright|©|last updated|```|\*", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?totals?:?$|(sum|summe|gesamt|mean|average):?$", re.IGNORECASE)
 
@@ -33,7 +43,8 @@ class TableFinder:
     """Where a grid's tables are."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid = grid
+        self.written = grid
+        self.grid = grid = _without_units(grid)  # to judge by: 2.17% is a value, as 2.17 is
         self.comment = self._comments()  # (rows,)
         self.content = (grid.filled > 1) & ~self.comment  # (rows,) may be a header or data
         lone = np.flatnonzero((grid.filled == 1) & ~self.comment)
@@ -87,12 +98,10 @@ class TableFinder:
         alike = list(map(is_word, first)) == list(map(is_word, before))
         if alike and any(map(is_value, first)) and not _heads_periods(first):
             return False
-        stop = start + _LOOK if stop == start + 1 else min(stop, start + _LOOK)
+        stop = start + LOOK if stop == start + 1 else min(stop, start + LOOK)
         block = self.grid.rows(rows[start:stop])
         header = _find_header(block)
-        if header is None or (
-            stop - start == _LOOK and rows[start + header] > rows[start] + header
-        ):
+        if header is None or (stop - start == LOOK and rows[start + header] > rows[start] + header):
             return False
         usual = np.median(self.grid.filled[rows[start:stop]])
         return bool(2 * self.grid.filled[rows[start + header]] >= usual)
@@ -106,7 +115,7 @@ class TableFinder:
         return not series and all(is_word(pair[0]) for pair in pairs)
 
     def _span(self, rows: np.ndarray, stop: int) -> Span:
-        sample = self.grid.rows(rows[:_LOOK])
+        sample = self.grid.rows(rows[:LOOK])
         values = value_columns(sample)
         found = _find_header(sample) if values else 0
         header = None if found is None else int(rows[found])
@@ -123,8 +132,10 @@ class TableFinder:
         """The lines of text just above a row."""
         lines: list[str] = []
         for above in range(row - 1, max(row - 8, -1), -1):
-            cells = [cell for cell in self.grid.row(above) if cell]
-            if (lines and not cells) or (self.content[above] and any(map(is_value, cells))):
+            cells = [cell for cell in self.written.row(above) if cell]
+            if (lines and not cells) or (
+                self.content[above] and any(map(is_value, self.grid.row(above)))
+            ):
                 break
             if cells:
                 lines.insert(0, " ".join(cells))
@@ -133,7 +144,7 @@ class TableFinder:
     def header(self, span: Span) -> list[str] | None:
         """The names as written, from the header or else from a comment just above the data."""
         if span.header is not None:
-            return self.grid.row(span.header)
+            return self.written.row(span.header)
         if span.start and self.comment[span.start - 1]:
             first, *rest = self.grid.row(span.start - 1)
             first = first.lstrip("#% ")
@@ -143,13 +154,21 @@ class TableFinder:
                 return cells
         return None
 
-    def body(self, span: Span) -> np.ndarray:
-        """The rows of data, without comments, repeats of the header, footers and totals."""
+    def sample(self, span: Span) -> CellRows:
+        """The first rows below the header."""
+        rows = span.start + np.flatnonzero(self.content[span.start : span.stop])
+        return self.grid.rows(rows[:LOOK])
+
+    def body(self, span: Span, ends: np.ndarray | None = None) -> np.ndarray:
+        """The rows of data, without comments, repeats of the header, footers and totals.
+
+        `ends`, (rows,), is where the cells that are merged down from each row end.
+        """
         grid = self.grid
         inside = slice(span.start, span.stop)
         rows = span.start + np.flatnonzero((grid.filled[inside] > 0) & ~self.comment[inside])
         if len(rows) and span.has_numbers:
-            rows = self._without_footer(rows)
+            rows = self._without_footer(rows, ends)
         if len(rows) and span.header is not None:
             rows = self._without_repeats(rows, grid.row(span.header))
         if not len(rows):
@@ -160,10 +179,10 @@ class TableFinder:
             warn(f"Rows that start with # or % were left out as comments: {some(hidden)}.")
         return self._without_total(rows)
 
-    def _without_footer(self, rows: np.ndarray) -> np.ndarray:
+    def _without_footer(self, rows: np.ndarray, ends: np.ndarray | None) -> np.ndarray:
         grid = self.grid
-        values = value_columns(grid.rows(rows[:_LOOK]))
-        usual = np.median(grid.widths[rows[:_LOOK]])
+        values = value_columns(grid.rows(rows[:LOOK]))
+        usual = np.median(grid.widths[rows[:LOOK]])
         end = len(rows)
         while end > 1:
             index = rows[end - 1]
@@ -180,6 +199,8 @@ class TableFinder:
             elif full and grid.filled[index] > 1 and rows[end - 2] == index - 1:
                 break  # a row of data whose numbers are all missing or mistyped
             end -= 1
+        if ends is not None:  # rows that share a merged cell with data are data
+            end = max(end, int(np.searchsorted(rows, ends[rows[:end]].max())))
         if end < len(rows) and rows[end] == rows[end - 1] + 1:
             # With no empty row before it, a footer could be a damaged row of data.
             text = " ".join(filter(None, grid.row(rows[end])))
@@ -214,8 +235,34 @@ class TableFinder:
         return bool(pc.index(earlier, text).as_py() >= 0)
 
 
+def _without_units(grid: Grid) -> Grid:
+    """With no percent or currency signs in the columns where they follow one another.
+
+    Names of quantiles keep theirs: "5%" over plain numbers, or "5%", "95%" with nothing above.
+    """
+    marked = {}
+    for j, column in enumerate(grid.columns):
+        if may_have_units(column):
+            with_unit = matches(column, WITH_UNIT)
+            among_numbers = with_unit[with_unit | matches(column, NUMBER_PATTERN)]
+            if (among_numbers[:-1] & among_numbers[1:]).any():
+                marked[j] = with_unit
+    if not marked:
+        return grid
+    top = min(int(where.argmax()) for where in marked.values())
+    names = [re.fullmatch(r"(\d{1,3})%", grid.columns[j][top].as_py()) for j in marked]
+    levels = [int(name[1]) for name in names if name]
+    rising = len(levels) == len(names) > 1 and all(a < b for a, b in pairwise(levels))
+    if rising and (top == 0 or grid.filled[top - 1] <= 1):
+        marked = {j: where & (np.arange(len(where)) != top) for j, where in marked.items()}
+    columns = [
+        without_units(c, marked[j]) if j in marked else c for j, c in enumerate(grid.columns)
+    ]
+    return Grid(columns, grid.widths, grid.sep)
+
+
 # A year from 1500 to 2199, alone or as yyyymm or yyyymmdd.
-_PERIOD = re.compile(r"(1[5-9]|2[01])\d\d((0[1-9]|1[0-2])([0-3]\d)?)?$")
+PERIOD = re.compile(r"(1[5-9]|2[01])\d\d((0[1-9]|1[0-2])([0-3]\d)?)?$")
 
 
 def value_columns(rows: CellRows) -> list[int]:
@@ -269,7 +316,7 @@ def _heads_periods(row: list[str]) -> bool:
         return False
     if all(map(is_date, cells)):
         return True
-    if all(map(_PERIOD.match, cells)):
+    if all(map(PERIOD.match, cells)):
         return cells in (sorted(cells), sorted(cells, reverse=True))
     return False
 
@@ -281,29 +328,31 @@ def _names_columns(row: list[str], below: CellRows, values: list[int]) -> bool:
     if not numbered:
         return bool(worded)
 
-    def stands_out(j: int) -> bool:
-        cells = [other[j] for other in below if is_value(other[j])]
-        if is_date(row[j]):
-            return not any(map(is_date, cells))
-        if _PERIOD.match(row[j]):
-            return sum(bool(_PERIOD.match(cell)) for cell in cells) <= len(cells) / 2
-        return row[j].isdecimal() and sum(map(str.isdecimal, cells)) <= len(cells) / 2
-
-    if not all(map(stands_out, numbered)):
+    if not all(stands_out(row, below, j) for j in numbered):
         # Units numbered 1, 2, 3 over whole numbers are told only by the name over the dates.
-        return worded[:1] == [0] and _counts_up([row[j] for j in numbered])
+        return worded[:1] == [0] and counts_up([row[j] for j in numbered])
     cells = [row[j] for j in numbered]
     if len(set(cells)) < len(cells):
         return False
-    if _heads_periods(row) or (len(cells) > 2 and _counts_up(cells)):
+    if _heads_periods(row) or (len(cells) > 2 and counts_up(cells)):
         return True
-    if len(cells) == 1 and _PERIOD.match(cells[0]) and len(below) > 1:
+    if len(cells) == 1 and PERIOD.match(cells[0]) and len(below) > 1:
         return bool(worded) or values == numbered
     # Identifiers as names: the periods' column then has a word or nothing above it.
     return worded == [0] or (0 in values and not row[0] and all(other[0] for other in below))
 
 
-def _counts_up(cells: list[str]) -> bool:
+def stands_out(row: list[str], below: CellRows, j: int) -> bool:
+    """Whether a row's number or date in column `j` is of another sort than those `below` it."""
+    cells = [other[j] for other in below if is_value(other[j])]
+    if is_date(row[j]):
+        return not any(map(is_date, cells))
+    if PERIOD.match(row[j]):
+        return sum(bool(PERIOD.match(cell)) for cell in cells) <= len(cells) / 2
+    return row[j].isdecimal() and sum(map(str.isdecimal, cells)) <= len(cells) / 2
+
+
+def counts_up(cells: list[str]) -> bool:
     return (
         len(cells) > 1
         and cells[0] in ("0", "1")

@@ -8,15 +8,19 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxhq.advice import argument
 from jaxhq.data.periods import names_a_period
 from jaxhq.errors import InputError, check_choice, counted, some, warn
-from jaxhq.io.columns import Column, convert, is_date, is_value, is_word
-from jaxhq.io.grid import Grid, take
+from jaxhq.io.cells import is_date, is_value, is_word
+from jaxhq.io.columns import Column, convert
+from jaxhq.io.cures import cure
+from jaxhq.io.grid import DATE, NUMBER, Grid, take
+from jaxhq.io.merged_cells import MergedCells
 from jaxhq.io.missing_codes import MissingCodes
-from jaxhq.io.table_finder import Span, TableFinder, value_columns
+from jaxhq.io.table_finder import CellRows, Span, TableFinder, value_columns
 
 _SEPARATORS = {r"\t": "\t", "tab": "\t", r"\s+": " "}
 
@@ -62,40 +66,52 @@ def check_names(names: Iterable[str] | None) -> list[str] | None:
 class FoundTable:
     """A table that has been found, and is converted only if it is chosen."""
 
-    titles: tuple[str, ...]  # outermost first: zip member, sheet, title lines
     load: Callable[[], pd.DataFrame]
+    place: tuple[str, ...] = ()  # any zip member, and any sheet
+    heading: str = ""  # the lines of text above it
     has_numbers: bool = True
+    sample: Callable[[], CellRows] = list  # its first rows, if it is of text or in a sheet
+
+    @property
+    def source(self) -> str:
+        return ": ".join(self.place)
 
     @property
     def title(self) -> str:
-        return ": ".join(filter(None, self.titles))
+        return ": ".join(filter(None, (*self.place, self.heading)))
 
 
-# What a workbook stores in a cell.
-TEXT, NUMBER, DATE = 0, 1, 2
 _MOST_HEADERS = 4  # rows, below the first
 
 
 def tables_in(
-    grid: Grid, options: ReadOptions, kinds: np.ndarray | None = None
+    grid: Grid,
+    options: ReadOptions,
+    kinds: np.ndarray | None = None,
+    merged: MergedCells | None = None,
 ) -> list[FoundTable]:
     """The grid's tables. A workbook gives `kinds`, (rows, columns), of its cells."""
     if not grid.filled.any():
         return []
     finder = TableFinder(grid)
     return [
-        FoundTable((span.title,), partial(_load, finder, span, options, kinds), span.has_numbers)
+        FoundTable(
+            partial(_load, finder, span, options, kinds, merged),
+            heading=span.title,
+            has_numbers=span.has_numbers,
+            sample=partial(finder.sample, span),
+        )
         for span in finder.spans()
     ]
 
 
 def check_distinct(names: list[str]) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        rename = f"Rename them in the file, or give each a name with {argument('names', '{}=')}."
         raise InputError(
-            f"More than one column is called {some(repeated)}. Rename them in the file, or give "
-            f"each column a name with {argument('names', '{}=')}. If the file has several header "
-            "rows, or a date column for each series, save it with one header row and one column of "
-            "dates."
+            f"More than one column is called {some(repeated)}. {cure('names', rename)} If the file "
+            "has several header rows, or a date column for each series, save it with one header "
+            "row and one column of dates."
         )
 
 
@@ -105,13 +121,20 @@ def check_enough(names: list[str], count: int) -> None:
 
 
 def _load(
-    finder: TableFinder, span: Span, options: ReadOptions, kinds: np.ndarray | None
+    finder: TableFinder,
+    span: Span,
+    options: ReadOptions,
+    kinds: np.ndarray | None,
+    merged: MergedCells | None,
 ) -> pd.DataFrame:
-    grid = finder.grid
+    grid = finder.written
     span = _settle_header(grid, span, options.names)
-    header, rows = finder.header(span), finder.body(span)
+    header, rows = finder.header(span), finder.body(span, merged.ends if merged else None)
+    if merged is not None and span.has_numbers:
+        names, rows = merged.header(finder.grid, span.header, rows)
+        header = names or header
     if header is not None and span.has_numbers:
-        header, rows = _past_more_headers(grid, header, rows, options.codes)
+        header, rows = _past_more_headers(finder.grid, header, rows, options.codes)
     if header is not None and _has_row_names(grid, header, rows):
         warn("The header is one name short, so the first column was read as R's row names.")
         header = ["", *header]
@@ -136,21 +159,42 @@ def _load(
     if header is None and options.names is None:
         warn(
             f"The table has no header: row {rows[0] + 1:,} was read as data, and the columns are "
-            f"called {some(names, 3)}. Name them with {argument('names', '{}=')}."
+            f"called {some(names, 3)}. "
+            + cure("names", f"Name them with {argument('names', '{}=')}.")
         )
+    if kinds is not None:
+        kinds = kinds[rows]
+        if merged is not None:
+            cells = merged.fill({j: cells[j] for j in used}, kinds, rows)
     columns, dates, numbered = [], {}, rows + 1
     for name, j in zip(names, used, strict=True):
-        column = Column(name, cells[j], numbered, options.codes.texts(name))
-        column.own_codes = options.codes.has_own(name)
+        column = Column(name, cells[j], numbered, options.codes)
         if kinds is not None:
-            column.stored = kinds[rows, j] == NUMBER
-            dated = kinds[rows, j] == DATE
+            column.stored = kinds[:, j] == NUMBER
+            dated = kinds[:, j] == DATE
             if dated.any() and (dated == column.present.is_valid().to_numpy()).all():
                 dates[name] = column.present.cast("timestamp[us]").to_pandas()
                 continue
         columns.append(column)
-    converted = convert(columns, options.decimal, grid.sep) | dates
-    return pd.DataFrame({name: converted[name] for name in names})
+    converted, in_percent = convert(columns, options.decimal, grid.sep)
+    converted |= dates
+    frame = pd.DataFrame({name: converted[name] for name in names})
+    return finish(frame, in_percent, options.codes)
+
+
+def finish(frame: pd.DataFrame, in_percent: list[str], codes: MissingCodes) -> pd.DataFrame:
+    """Blank the codes for missing values, and only then turn percentages into fractions."""
+    frame = codes.apply(frame)
+    for name in in_percent:
+        # Moving the point in the text gives the very number that 0.0217 is, which dividing may not.
+        values = frame[name].to_numpy(float, na_value=np.nan)
+        text = pa.array(values).cast(pa.string())
+        moved = pc.binary_join_element_wise(text, "e-2", "")
+        exact = pc.match_substring_regex(text, r"^-?[\d.]+$")
+        fractions = values / 100
+        fractions[exact.to_numpy(zero_copy_only=False)] = moved.filter(exact).cast(pa.float64())
+        frame[name] = fractions
+    return frame
 
 
 def _past_more_headers(
@@ -190,8 +234,8 @@ def _settle_header(grid: Grid, span: Span, names: list[str] | None) -> Span:
     elif span.doubtful:
         warn(
             f"Row {span.start:,} was read as the header, though it holds numbers: "
-            f"{some(grid.row(span.start - 1))}. If it is data, name the columns with "
-            f"{argument('names', '{}=')}."
+            f"{some(grid.row(span.start - 1))}. "
+            + cure("names", f"If it is data, name the columns with {argument('names', '{}=')}.")
         )
     return span
 
@@ -228,17 +272,15 @@ def _check_widths(grid: Grid, span: Span, header: list[str] | None, rows: np.nda
         return
     row = rows[bad.argmax()]
     width = grid.widths[row]
+    other_sep = f"or name the right {argument('sep', '{}=')}."
     if width > least:
-        cure = (
-            "Put quotes around values that hold the separator, or name the right "
-            f"{argument('sep', '{}=')}."
-        )
+        advice = cure("sep", f"Put quotes around values that hold the separator, {other_sep}")
     elif row == rows[-1]:
-        cure = "The file may be cut short: download it again, or mend or remove the row."
+        advice = "The file may be cut short: download it again, or mend or remove the row."
     else:
-        cure = f"Mend or remove the row, or name the right {argument('sep', '{}=')}."
+        advice = cure("sep", f"Mend or remove the row, {other_sep}")
     others = f" {bad.sum():,} rows are like it." if bad.sum() > 1 else ""
     raise InputError(
         f"Row {row + 1:,} has {counted(width, 'field')} where the table has {least}: "
-        f"{(grid.sep or ' ').join(grid.row(row))[:80]!r}.{others} {cure}"
+        f"{(grid.sep or ' ').join(grid.row(row))[:80]!r}.{others} {advice}"
     )

@@ -16,11 +16,14 @@ import traceback
 import warnings
 import zipfile
 from contextlib import suppress
+from datetime import date
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
+from openpyxl.worksheet.cell_range import CellRange
 
 import jaxhq as hq
 
@@ -30,6 +33,7 @@ LONG = "id,t,y,x\n" + "".join(
 WIDE = "Returns\n\n,A,B\n" + "".join(f"2001{m:02},{m % 3}.25,-{m % 4}\n" for m in range(1, 9))
 DESIGNS = ["y ~ 1 + [x ~ z] | t", "y ~ 1 | h^t | x ~ z", "y ~ x | t + h^t"]
 FILES = [LONG, LONG.replace(",", ";").replace(".", ","), LONG.replace(",", "  "), WIDE, WIDE * 2]
+FILES += [LONG.replace(".5", ".5%"), WIDE.replace(",-", ",-$").replace(".25", ".25 €")]
 PIECES = [*',;\t |"\n\r#%.-+:/()eE\0\x1a', '""', "\n\n", "NA", "1e999", "9" * 25, "sep=;\n", "2 e"]
 PIECES += [
     "\ufeff",
@@ -42,6 +46,9 @@ PIECES += [
     "TRUE",
     "-99",
     "inf",
+    "$",
+    "€",
+    "NA%",
 ]
 PERIODS = ["2001", "200101", "20010131", "2001Q3", "2001h2", "2001-01", "Jan 2001", "2001/02"]
 PERIODS += [
@@ -108,6 +115,53 @@ def layout(rng, folder):
     (folder / "a").write_text("\n".join(lines), "utf-8")
     options = [{}, {}, {"table": rng.randint(1, 2)}, {"names": ["id", "t", "y", "x"]}]
     read_and_use(rng, folder / "a", **rng.choice(options))
+
+
+def workbooks(rng, folder):
+    """Sheets with cells changed, and with any ranges merged."""
+    cells = [
+        None,
+        None,
+        "a",
+        "y",
+        "Notes: a b c d e",
+        "5%",
+        "2001Q1",
+        2001,
+        1,
+        0.5,
+        date(2001, 1, 1),
+    ]
+    book = openpyxl.Workbook()
+    for sheet in (book.active, book.create_sheet("Notes"))[: rng.randint(1, 2)]:
+        rows = [line.split(",") for line in rng.choice([LONG, WIDE]).splitlines()[:7]]
+        for _ in range(rng.randrange(4)):
+            rows.insert(rng.choice([0, 0, 1, 2, 7]), rng.choices(cells, k=rng.randrange(6)))
+        for row in rows[: rng.choice([None, None, None, 2, 3])]:
+            sheet.append([rng.choice(cells) if rng.random() < 0.1 else cell for cell in row])
+        for _ in range(rng.randrange(6)):
+            left, top = rng.randint(1, 5), rng.choice([1, 2, rng.randint(1, 12)])
+            right, bottom = (start + rng.choice([0, 0, 1, 1, 2, 16_000]) for start in (left, top))
+            sheet.merged_cells.ranges.add(CellRange(None, left, top, right, bottom))
+    book.save(folder / "a")
+    options = [{}, {}, {"table": rng.choice([2, "sheet", ""])}, {"names": ["id", "t", "y", "x"]}]
+    hq.read(folder / "a", **rng.choice(options))
+
+
+def units(rng, folder):
+    """Whatever is read as a number has the size that its digits and its sign say."""
+    forms = ["{}%", "{} %", "({}%)", "-{}%", "${}", "($ {})", "{}\xa0€", "{}"]
+    form, sizes = rng.choice(forms), [rng.randrange(9999) / 100 for _ in range(5)]
+    cells = [(form if rng.random() < 0.95 else rng.choice(forms)).format(size) for size in sizes]
+    if damaged := rng.random() < 0.5:
+        cells[rng.randrange(5)] = mutated(rng, cells[0], PIECES)
+    rows = "".join(f"{2001 + place}\t{cell}\n" for place, cell in enumerate(cells))
+    (folder / "a").write_text(f"t\ty\n{rows}", "utf-8")
+    table = hq.read(folder / "a", na_values=rng.choice([None, "-99%", [-99, "$"]]))
+    if not damaged and table["y"].dtype.kind == "f" and len(table) == 5:
+        scales = [100 if "%" in cell else 1 for cell in cells]
+        assert np.allclose(table["y"].abs() * scales, sizes)
+    hq.Panel.from_wide(table.set_index(table.columns[0]))
 
 
 def periods(rng, folder):
@@ -210,7 +264,8 @@ def checkpoints(rng, folder):
 
 
 TARGETS = {
-    f.__name__: f for f in (delimited, layout, periods, formulas, designs, results, checkpoints)
+    f.__name__: f
+    for f in (delimited, layout, workbooks, units, periods, formulas, designs, results, checkpoints)
 }
 
 

@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxhq as hq
 from jaxhq import limits
-from jaxhq.io import binary_formats
+from jaxhq.io import compressed
 
 WRITERS = {
     "csv.gz": lambda frame, path: frame.to_csv(path, index=False),
@@ -129,7 +129,7 @@ def test_parquet_index_decimals_and_long_ids(tmp_path, frame):
 
 
 def test_archives_past_the_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(binary_formats, "MAX_UNPACKED", 10**6)
+    monkeypatch.setattr(compressed, "MAX_UNPACKED", 10**6)
     text = b"1,2\n" * 10**6
     (tmp_path / "a.gz").write_bytes(gzip.compress(text) + gzip.compress(b"1,2\n"))
     for name, member in (("a.zip", "a.csv"), ("a.xlsx", "[Content_Types].xml")):
