@@ -1,27 +1,32 @@
 """The luck test and shrinking, in worlds that are planted in real panels.
 
-python -m benchmarks.skill [size power cost shrinking discoveries prediction] [--quick]
+python -m benchmarks.skill [size power leverage cost shrinking discoveries few_units prediction]
+    [--quick]
 
-All parts but `cost` need the panels of `benchmarks.worlds`, and are skipped without them.
+The parts that need the panels of `benchmarks.worlds` are skipped without them.
 """
 
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial, wraps
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
+from scipy import signal, special
 
 import jaxhq as hq
 from benchmarks import luck_rivals, speed, worlds
 from benchmarks.common import choose, regression, show, side_by_side, simulate
 from jaxhq.data.panel import panel_data
+from jaxhq.engine.passes import Passes
 from jaxhq.first_step.rows import stack_units
 from jaxhq.results.result import Result
 from jaxhq.simulation.errors import WildDisturbances
 from jaxhq.simulation.world import PlantedDistribution, World, scales_for_share
+from jaxhq.statistics.false_discoveries import null_share, q_values
 
 DRAWS = 199
 WEAK = 0.15  # the signal share at which power is measured
@@ -110,6 +115,78 @@ def power(quick: bool) -> None:
     show("Rejections at 5%, beside the usual bootstraps", rows)
 
 
+class Leveraged(NamedTuple):
+    """y = a + b x + e, where every unit's tested coefficient is zero."""
+
+    units: int
+    periods: int
+    x: str  # "normal", "lognormal", or county population: "counties" as it is, or "shuffled"
+    term: str
+    power: float = 0  # of x, to which the errors' variance is proportional
+    weights: bool = False  # lognormal with a sigma of 2, and unrelated to that variance
+    staggered: bool = False  # units enter one after another, and the model has time effects
+    persistence: float = 0
+    uniform: bool = False  # the errors' distribution, in place of the normal
+    null: float | str = 0
+    samples: int = 500
+
+
+LEVERAGED = {
+    "skewed regressor": Leveraged(2000, 20, "lognormal", "Intercept", power=1),
+    "uneven weights": Leveraged(200, 20, "normal", "x", weights=True),
+    "thin periods": Leveraged(150, 10, "normal", "x", staggered=True),
+    "county population": Leveraged(2197, 17, "counties", "Intercept", power=1),
+    "shuffled population": Leveraged(2197, 17, "shuffled", "Intercept", power=1),
+    "falling variance": Leveraged(1000, 20, "lognormal", "x", power=-2, null="mean", samples=200),
+    "AR(1)": Leveraged(500, 40, "lognormal", "x", power=1, persistence=0.5, samples=200),
+    "uniform errors": Leveraged(10_000, 20, "lognormal", "Intercept", 1, uniform=True, samples=50),
+}
+
+
+@cache
+def populations() -> np.ndarray:
+    """(2197, 17) in thousands."""
+    path = worlds.DATA / "wooldridge_countymurders.csv.gz"
+    rows = pd.read_csv(path, usecols=["countyid", "year", "popul"])
+    return rows.pivot(index="countyid", columns="year", values="popul").to_numpy() / 1000
+
+
+def _leveraged(rng: Generator, seed: int, design: Leveraged) -> tuple[bool, bool, bool]:
+    shape = design.units, design.periods
+    if design.x in ("counties", "shuffled"):
+        x = populations() if design.x == "counties" else rng.choice(populations().ravel(), shape)
+    else:
+        x = getattr(rng, design.x)(size=shape)
+    longer = design.units, design.periods + 20  # for the AR(1) to forget its start
+    shocks = rng.uniform(-1, 1, longer) if design.uniform else rng.normal(size=longer)
+    errors = signal.lfilter([1], [1, -design.persistence], shocks)[:, 20:]
+    unit, time = np.indices(shape)
+    if design.staggered:
+        time += np.linspace(0, 290, design.units).astype(int)[:, None]
+    y = (x if design.term == "Intercept" else 1) + abs(x) ** (design.power / 2) * errors
+    columns = {"unit": unit, "time": time, "x": x, "y": y, "w": rng.lognormal(0, 2, shape)}
+    rows = pd.DataFrame({name: own.ravel() for name, own in columns.items()})
+    model = "y ~ x | time" if design.staggered else "y ~ x"
+    options = {"unit": "unit", "time": "time", "weights": "w" if design.weights else None}
+    options |= {"terms": design.term, "null": design.null, "draws": DRAWS, "seed": seed}
+    fit = hq.luck(model, rows, auto=True, **options)
+    imputes = "high_leverage" in fit.diagnostics["checks"]
+    return fit.joint_p_value.item() <= 0.05, warned(fit), imputes
+
+
+def leverage(quick: bool) -> None:
+    rows = []
+    for name in ["uneven weights"] if quick else LEVERAGED:
+        design = LEVERAGED[name]
+        if design.x in ("counties", "shuffled") and not worlds.DATA.is_dir():
+            continue
+        rejects, warns, imputes = simulate(_leveraged, 2 if quick else design.samples, design).T
+        shares = {"rejects": rejects, "warns": warns, "in silence": rejects & ~warns}
+        row = {"design": name, "samples": len(rejects), "imputes": imputes.mean()}
+        rows.append(row | {key: own.mean() for key, own in shares.items()})
+    show("The joint test at 5%, with no signal and rows of high leverage", rows)
+
+
 def cost(quick: bool) -> None:
     def test(y: np.ndarray, x: np.ndarray, draws: int, compute: hq.Compute) -> Result:
         return hq.luck(hq.Panel.from_arrays(y, x), draws=draws, compute=compute)
@@ -192,6 +269,22 @@ def discoveries(quick: bool) -> None:
     show("Units with a q-value of 0.1 or less, where 70% are at the null", rows)
 
 
+def few_units(quick: bool) -> None:
+    rng, passes, rows = np.random.default_rng(0), Passes(), []
+    for units in (5, 12, 30, 100, 1000):
+        row: dict[str, float] = {"N": units}
+        for at_null in (1, 0.7, 0.3):
+            effects = 3.0 * (np.arange(units) >= round(at_null * units))
+            t = effects + rng.normal(size=(2 if quick else 20_000, units))
+            found = np.array(
+                [q_values(p, null_share(p, passes), passes) for p in 2 * special.ndtr(-abs(t))]
+            )
+            false, selected = (found[:, effects == 0] <= 0.1).sum(1), (found <= 0.1).sum(1)
+            row[f"{at_null:.0%} at the null"] = np.mean(false / selected.clip(1))
+        rows.append(row)
+    show("The false discovery rate at 0.1, where the other units' t has a mean of 3", rows)
+
+
 @on_real_panels
 def prediction(quick: bool) -> None:
     warnings.simplefilter("ignore")
@@ -226,5 +319,5 @@ def prediction(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    parts = (size, power, cost, shrinking, discoveries, prediction)
+    parts = (size, power, leverage, cost, shrinking, discoveries, few_units, prediction)
     choose({part.__name__: part for part in parts}, __doc__)

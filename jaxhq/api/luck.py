@@ -18,6 +18,7 @@ from jaxhq.api.arguments import (
 from jaxhq.api.preparation import Call, prepare
 from jaxhq.api.report import facts, report
 from jaxhq.bootstrap import wild
+from jaxhq.bootstrap.imputed_errors import measure_leverage
 from jaxhq.bootstrap.job import Job
 from jaxhq.bootstrap.resampling import ResamplingLike
 from jaxhq.checks import correlation, each_unit, first_step, sign_flips
@@ -56,7 +57,8 @@ def luck(
     """Are the best units better, or the worst worse, than luck alone would make them?
 
     It compares the quantiles of the units' robust t statistics with those of a wild bootstrap in
-    which every unit's coefficient is at the null.
+    which every unit's coefficient is at the null. Where rows of high leverage distort the
+    residuals, it flips imputed errors in their place.
 
     Parameters
     ----------
@@ -119,12 +121,13 @@ def luck(
             f"{argument('null', given=null)} is so far from the estimates that the test overflows."
         )
     estimate = np.asarray(order.pick(np.sort(t), at))
-    persistence = job.dependence.tests.persistence
-    factors = wild.widening_factors(job, persistence)
+    leverage = measure_leverage(job)
+    persistence, factors = wild.measure_widening(job, leverage)
     widening = factors if job.scheme.serial else np.ones_like(factors)
-    replicates = wild.luck_quantiles(job, hypothesis, at, widening)
+    replicates = wild.luck_quantiles(job, hypothesis, at, widening, leverage)
 
     t_table = pd.DataFrame(t.T, fits.units, pd.Index(fits.terms, name="term"))
+    by_term = {"null_value": hypothesis.value, "shortfall": leverage.shortfall}
     found = Findings(
         method="luck",
         title=f"Units' t statistics against luck: {fits.subject}",
@@ -132,13 +135,14 @@ def luck(
         estimate=estimate.ravel(),
         replicates=replicates.reshape(job.draws, -1),
         tables=tables | {"unit_t_statistics": t_table},
-        diagnostics=facts(correction, job, {"null_value": hypothesis.value}) | {"null": null},
+        diagnostics=facts(correction, job, by_term) | {"null": null},
         notes=(*job.reasons, _scheme_note(job)),
     )
     by_luck = sign_flips.Luck(replicates.mean(0), replicates.std(0))
     checks = [
         sign_flips.over_time(job, by_luck, persistence, factors),
         sign_flips.skewed_errors(job, by_luck),
+        *sign_flips.high_leverage(job, by_luck, leverage, estimate, replicates),
         *sign_flips.few_blocks(job),
         sign_flips.shocks_that_last(job, estimate, replicates, persistence),
         *each_unit.biased_units(job, removed=False),

@@ -1,16 +1,21 @@
 """The wild bootstrap of the units' t statistics, with the null imposed and signs that all share."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from jax.tree_util import register_dataclass
 
+from jaxhq.bootstrap.imputed_errors import MATERIAL, Leverage, impute
 from jaxhq.bootstrap.job import Job, shared_shifts
+from jaxhq.dependence.residuals import measure_persistence
+from jaxhq.dependence.row_variances import RowVariances, Sample, evened
 from jaxhq.dependence.serial import autoregress
 from jaxhq.engine.task import Batch, BatchStep, Output, Refitting, Task
 from jaxhq.kernels import order
 from jaxhq.kernels.arrays import AnyArray, namespace
+from jaxhq.kernels.least_squares import unit_length
 from jaxhq.kernels.signs import SignFlips
 from jaxhq.kernels.units import Basis, Null, UnitBucket
 
@@ -20,6 +25,7 @@ POOLING_ROUNDS = 10
 COPIES = 30
 LEAST_UNITS, MOST_UNITS = 6_000, 200_000
 MOST_ROWS = 10_000_000
+_IMPUTING_STREAM = 2  # of NumPy's generator, beside the seed
 LEVEL = 0.8  # the quantile of the sizes of t statistics that measures their spread
 
 
@@ -54,11 +60,35 @@ def one_shared_coefficient(job: Job) -> Hypothesis:
     return Hypothesis(value[:, 0], weights)
 
 
-def luck_quantiles(job: Job, null: Hypothesis, at: order.Ranks, widening: np.ndarray) -> np.ndarray:
-    """The quantiles (B, M, Q) of the units' t statistics in each draw, times `widening` (M,)."""
+def luck_quantiles(
+    job: Job, null: Hypothesis, at: order.Ranks, widening: np.ndarray, leverage: Leverage
+) -> np.ndarray:
+    """The quantiles (B, M, Q) of the units' t statistics in each draw, times `widening` (M,).
+
+    The terms that flip residuals are drawn together. Each of the others has errors of its own.
+    """
+    if not leverage.imputed.any():
+        return _draw(job, null, at, widening, None)
+    quantiles = np.empty((job.draws, len(widening), len(at.lower)))
+    parts = [(terms, leverage.model) for terms in np.argwhere(leverage.imputed)]
+    for terms, model in [(np.flatnonzero(~leverage.imputed), None), *parts]:
+        if len(terms):
+            own = Hypothesis(
+                null.value[terms], None if null.weights is None else null.weights[terms]
+            )
+            quantiles[:, terms] = _draw(job.select_terms(terms), own, at, widening[terms], model)
+    return quantiles
+
+
+def _draw(
+    job: Job, null: Hypothesis, at: order.Ranks, widening: np.ndarray, model: RowVariances | None
+) -> np.ndarray:
     fits, calendar = job.fits, job.fits.sizes["periods"]
     refitting = fits.linear_record.refitting(fits.values, scaled=True)
     buckets = [_under_null(bucket, null.value) for bucket in refitting.buckets]
+    if model is not None:
+        rng = np.random.default_rng([job.engine.seed, _IMPUTING_STREAM, *fits.rows.terms])
+        buckets = [_with_imputed_errors(job, bucket, model, rng) for bucket in buckets]
     pooling = np.zeros((len(fits.terms), calendar))
     if null.weights is not None:
         pooling += sum(_pooling(bucket, null.weights, calendar) for bucket in buckets)
@@ -100,6 +130,28 @@ def _under_null(bucket: UnitBucket, value: np.ndarray) -> UnitBucket:
     return UnitBucket(units, bucket.shared)
 
 
+def _with_imputed_errors(
+    job: Job, bucket: UnitBucket, model: RowVariances, rng: np.random.Generator
+) -> UnitBucket:
+    """For one term. The errors hold the estimate's gap from the null, so none is left to add."""
+    units, null = bucket.units, bucket.units.null
+    assert null is not None
+    errors = np.empty_like(units.y)
+    size = max(1, CHUNK // (job.fits.regressors * units.y.shape[1]))
+    for start in range(0, bucket.size, size):
+        some = slice(start, start + size)
+        sample = Sample.of(job.fits, np.asarray(units.place[some]))
+        basis, r_inverse = (
+            sample.fit.basis,
+            unit_length(sample.fit.inverse[:, job.fits.rows.terms[0]]),
+        )
+        residuals = units.y[some] + null.gap[some] * (r_inverse[:, None] @ basis)[:, 0]
+        rows = model.scales(sample), sample.fit.observed
+        errors[some] = impute(rng, residuals, basis, r_inverse, *rows, model.tails)
+    null = null._replace(gap=np.zeros_like(null.gap))
+    return UnitBucket(units._replace(y=errors, null=null), bucket.shared)
+
+
 def _pooling(bucket: UnitBucket, weights: np.ndarray, calendar: int) -> np.ndarray:
     """(M, C) each period's part in the bucket's weighted sum of estimates less the null."""
     terms, width = len(weights), bucket.units.y.shape[1]
@@ -134,16 +186,40 @@ class _Quantiles(BatchStep):
         return Output({"quantiles": order.pick(order.sort(t), self.at)})
 
 
-def widening_factors(job: Job, persistence: float) -> np.ndarray:
-    """(M,) found by giving the units' own regressors AR(1) errors of this `persistence`.
+class Widening(NamedTuple):
+    """How much wider t statistics are spread than their wild bootstrap, under AR(1) errors."""
 
-    It is how much wider t statistics are spread than their wild bootstrap. Signs that change
-    between blocks cut the correlation there, so the draws are too narrow by a share of order
-    1 / block, which a test on many units sees at any block length. No seed changes it.
+    persistence: float  # the AR(1) coefficient; 0 unless it is significant
+    factors: np.ndarray  # (M,)
+
+
+def measure_widening(job: Job, leverage: Leverage) -> Widening:
+    """By giving the units' own regressors AR(1) errors. No seed changes it.
+
+    Signs that change between blocks cut the correlation there, so the draws are too narrow by a
+    share of order 1 / block, which a test on many units sees at any block length. Uneven variances
+    hide some of the correlation, so it is measured again under the model of them. That counts for
+    a term whose errors are imputed, or whose factor it moves materially.
     """
-    rows = job.fits.rows
+    tests, model, terms = job.dependence.tests, leverage.model, job.fits.rows.terms
+    even = _factors(job, tests.persistence, terms, np.ones(tests.units.y.shape))
+    if model is None or not (tests.persistence or leverage.imputed.any()):
+        return Widening(tests.persistence, even)
+    scales = model.scales(Sample.spaced(job.fits, len(tests.units.places)))
+    persistence = measure_persistence(evened(tests.units, scales))
+    uneven = _factors(job, persistence, terms, scales, np.flatnonzero(leverage.imputed))
+    counts = leverage.imputed | (np.sqrt(len(job.fits.units)) * abs(uneven / even - 1) > MATERIAL)
+    return Widening(
+        persistence if counts.any() else tests.persistence, np.where(counts, uneven, even)
+    )
+
+
+def _factors(
+    job: Job, persistence: float, terms: np.ndarray, scales: np.ndarray, imputed: Iterable[int] = ()
+) -> np.ndarray:
+    """(M,) where the studied units' errors have these `scales` (n, T)."""
     if not persistence:
-        return np.ones(len(rows.terms))
+        return np.ones(len(terms))
     units, longest = job.dependence.tests.units, int(job.fits.lengths.max())
     wanted = np.clip(COPIES * len(job.fits.units), LEAST_UNITS, MOST_UNITS)
     rounds = max(int(min(wanted, MOST_ROWS / longest) / len(units.places)), 1)
@@ -151,12 +227,16 @@ def widening_factors(job: Job, persistence: float) -> np.ndarray:
     rng, basis = np.random.default_rng(0), units.fit.basis
     blocks = units.periods // job.scheme.block_length
     blocks = (blocks - blocks[:, :1]) * units.observed  # each unit counts from its own first
-    weights = np.stack([units.weights(term) for term in rows.terms], axis=1)
+    weights = np.stack([units.weights(term) for term in terms], axis=1)
     directions = weights / np.linalg.norm(weights, axis=2, keepdims=True)  # (n, M, T)
+    imputing = {own: np.random.default_rng([0, _IMPUTING_STREAM, terms[own]]) for own in imputed}
     real, drawn = [], []
     for _ in range(rounds):
         errors = autoregress(rng.standard_normal(blocks.shape), persistence) * units.observed
-        t, under_null = _t_statistics(errors[:, None], basis, directions)
+        t, under_null = _t_statistics((scales * errors)[:, None], basis, directions)
+        for own, stream in imputing.items():
+            tested = under_null[:, own], basis, units.fit.inverse[:, terms[own]]
+            under_null[:, own] = impute(stream, *tested, scales, units.observed, tails=0)
         signs = rng.choice([-1.0, 1.0], (len(blocks), blocks.max() + 1))
         flipped = under_null * np.take_along_axis(signs, blocks, axis=1)[:, None]
         real.append(t)

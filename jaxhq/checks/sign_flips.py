@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhq import tuning
-from jaxhq.advice import BIAS, Check, command, spell
+from jaxhq.advice import BIAS, Check, argument, command, spell
+from jaxhq.bootstrap.imputed_errors import Leverage
 from jaxhq.bootstrap.job import Job
 from jaxhq.checks import replication
 from jaxhq.checks.yardstick import in_std_errors, longer_series, named
@@ -14,6 +15,9 @@ from jaxhq.dependence.measure import FEWEST_PERIODS
 from jaxhq.dependence.scores import mean_skewness
 
 FEWEST_BLOCKS = 7  # with fewer, a two-sided p-value cannot fall below 0.03
+# The share of the residuals' shortfall that imputed errors may keep. Simulations find up to this
+# where the errors' tails or variances are not as in the model.
+LEFT_BY_IMPUTING = 0.1
 
 
 class Luck(NamedTuple):
@@ -61,6 +65,44 @@ def skewed_errors(job: Job, luck: Luck) -> Check:
         f"differ by {command('moments')} with {spell({'correction': 'auto'})}."
     )
     return Check("skewed_errors", True, message)
+
+
+def high_leverage(
+    job: Job, luck: Luck, leverage: Leverage, estimate: np.ndarray, replicates: np.ndarray
+) -> list[Check]:
+    """It is serious where the joint test of the quantiles (M, Q) against luck's (B, M, Q) rejects
+    at 5%, and would not without the part of each gap that the draws may miss.
+    """
+    name, terms = "high_leverage", job.fits.terms
+    share = np.abs(leverage.shortfall) * np.where(leverage.imputed, LEFT_BY_IMPUTING, 1)
+    sd = luck.sd.clip(1e-12)
+    missed, gaps = share[:, None] * np.abs(luck.mean) / sd, np.abs(estimate - luck.mean) / sd
+    critical = np.quantile((np.abs(replicates - luck.mean) / sd).max(2), 0.95, axis=0)
+    flagged = (gaps.max(1) > critical) & ((gaps - missed).max(1) <= critical)
+    flagged &= missed.max(1) > BIAS
+    cause = "Rows of high leverage, as from a skewed regressor or uneven weights,"
+    if flagged.any():
+        worst = missed[flagged].max()
+        message = (
+            f"{cause} may move the t statistics of {named(terms, flagged)} by up to about "
+            f"{worst:.1f} times luck's own spread, which could be why the test rejects. "
+        )
+        if leverage.model is None:
+            cure = "The run in the checkpoint began without allowing for them. Start a new run."
+        else:
+            fewer = max(int(len(job.fits.units) * (BIAS / worst) ** 2), 2)
+            cure = (
+                f"Give {argument('weights')} that are the inverse of the rows' variances, or test "
+                f"a random sample of {fewer:,} units."
+            )
+        return [Check(name, True, message + cure)]
+    if not leverage.imputed.any():
+        return []
+    message = (
+        f"{cause} distort the residuals. So for {named(terms, leverage.imputed)} the draws flip "
+        "errors that are imputed from a model of the rows' variances."
+    )
+    return [Check(name, False, message)]
 
 
 def shocks_that_last(

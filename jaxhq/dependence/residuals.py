@@ -78,12 +78,13 @@ class ResidualTests:
         return any(abs(z) > tuning.SIGNIFICANT for z in each)
 
 
-def measure_persistence(units: StackedUnits, products: "_Excess") -> float:
+def measure_persistence(units: StackedUnits, products: "_Excess | None" = None) -> float:
     """The errors' AR(1) coefficient, pooled over units; 0 unless it is significant.
 
     Residuals understate it, most in short and trending panels. So this is the coefficient whose
     simulated residuals, on the same regressors, are as correlated as the real ones.
     """
+    products = products or _Excess.of(units.fit)
     if abs(z := _serial_z(units, products, 1, by_period=True)) <= tuning.SIGNIFICANT:
         return 0.0
     rng, noisy = np.random.default_rng(0), np.flatnonzero(units.fit.residuals.any(1))

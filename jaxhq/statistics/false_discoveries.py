@@ -19,7 +19,7 @@ def null_share(p_values: np.ndarray, passes: Passes) -> float:
 
     It errs high, since weak effects have large p-values too. Ours: it is 1, which gives Benjamini
     and Hochberg's rule, where large p-values are few or some p-values seem to be missing. Those of
-    units at the null reach up to 1, and their mixture with any others has a density that never rises.
+    units at the null reach up to 1, and with any others they have a density that never rises.
     """
     small, moderate, large, largest = map(float, passes.call("posteriors", _tally, p_values))
     if large < FEWEST_LARGE:
