@@ -14,7 +14,15 @@ import numpy as np
 import pandas as pd
 
 from jaxhq.data.columns import UserTable, same_but_for_case
-from jaxhq.data.comparisons import Operand, can_compare, comparison_in, constant_in, holds_labels
+from jaxhq.data.comparisons import (
+    Operand,
+    Verdict,
+    can_compare,
+    comparison_in,
+    constant_in,
+    holds_labels,
+    sign_between,
+)
 from jaxhq.data.formula import TOKEN
 from jaxhq.data.periods import parse_periods
 from jaxhq.errors import InputError, about, counted, some, warn
@@ -55,7 +63,7 @@ def evaluate(flag: str, condition: str, rows: pd.DataFrame, time: str | None) ->
     parts = _Parts(UserTable(rows), time)
     try:
         with about(f"In {flag}"):
-            met = parts.value_of(parts.visit(parts.parse(condition)))
+            met = parts.answer(condition)
     except (InputError, Warning, MemoryError):
         raise
     except Exception as error:  # pandas raises many kinds
@@ -69,6 +77,8 @@ def evaluate(flag: str, condition: str, rows: pd.DataFrame, time: str | None) ->
     met = met.astype("boolean")
     if not _ABOUT_MISSING.search(condition):
         met = met.mask(parts.missing)
+    else:  # the user has taken charge of missing values, but perhaps not in every column
+        parts.doubts += parts.kept_though_missing(met.fillna(False).to_numpy(bool))
     if not met.any():
         cure = " ".join(parts.doubts) or "Check its values and their case."
         raise InputError(f"No row meets {flag} {condition!r}. {cure}")
@@ -89,8 +99,22 @@ class _Parts(ast.NodeTransformer):
         self._columns: dict[str, Operand] = {}  # by token
         self._scope = pd.DataFrame(index=range(len(table)))  # all that pandas may name
         self._texts: dict[str, str] = {}  # how each answer's expression was written
+        self._asked_if_missing: set[str] = set()  # tokens
+        self._adds_truths = False
 
-    def parse(self, condition: str) -> ast.expr:
+    def answer(self, condition: str) -> Any:
+        met = self.value_of(self.visit(self._parse(condition)))
+        return met != 0 if self._adds_truths and not _is_truth(met) else met
+
+    def kept_though_missing(self, met: np.ndarray) -> list[str]:
+        return [
+            f"{counted(count, 'row')} with a missing {own.name!r} met the condition. To leave "
+            f"those out, add `{own.name}`.notna() to it."
+            for token, own in self._columns.items()
+            if token not in self._asked_if_missing and (count := met[own.column.isna()].sum())
+        ]
+
+    def _parse(self, condition: str) -> ast.expr:
         def swap(piece: re.Match[str]) -> str:
             if piece["joint"]:  # as in pandas, & and | bind less than comparisons do
                 return " and " if piece["joint"] == "&" else " or "
@@ -118,6 +142,8 @@ class _Parts(ast.NodeTransformer):
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
         self.generic_visit(node)
+        if _ABOUT_MISSING.search(f".{node.attr}("):
+            self._asked_if_missing |= {match[0] for match in TOKEN.finditer(ast.unparse(node))}
         if node.attr == "str" and (column := self._columns.get(getattr(node.value, "id", ""))):
             node.value = self._named(column.column, node.value)  # periods too, as they are written
         return node
@@ -126,17 +152,26 @@ class _Parts(ast.NodeTransformer):
         function = node.func
         self.generic_visit(node)
         if isinstance(function, ast.Name):  # a column may be called abs or log
-            node.func = function
+            node.func, node.args = function, list(map(self._as_numbers, node.args))
         return self._answered(node)
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
+        if sign := sign_between(node):
+            left, right = map(self._operand, (node.left, node.comparators[0]))
+            if left and right and (verdict := left.compare_with(sign, right)):
+                self._doubt_if_constant(node, verdict.met[~verdict.missing])
+                return self._recorded(verdict, node)
         if comparison_in(node) is None:
             node.left, *node.comparators = self._alike([node.left, *node.comparators])
         return self._answered(node)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
+        if not isinstance(node.op, ast.Add):
+            node.left, node.right = map(self._as_numbers, (node.left, node.right))
+        elif _is_truth(left := self.value_of(node.left)):  # for NumPy, true plus true is true
+            node.left, self._adds_truths = self._named(1 * left, node.left), True
         node.left, node.right = self._alike([node.left, node.right])
         return node
 
@@ -176,27 +211,30 @@ class _Parts(ast.NodeTransformer):
         """The name of the node's answer, if it is true or false for each row."""
         comparison = comparison_in(node)
         if comparison and (operand := self._operand(comparison.subject)):
-            met, missing, doubts = operand.compare(comparison.tests)
-            self.missing |= missing
-            self.doubts += doubts
-            return self._named(met, node)
+            return self._recorded(operand.compare(comparison.tests), node)
         if not _is_truth(met := self.value_of(node)):
             return node
-        text = self.spell(ast.unparse(node))
-        constant = constant_in(met[~self.missing].dropna().to_numpy(bool))
-        if constant and not _ABOUT_MISSING.search(text):
-            self.doubts.append(f"{text} {constant}. Check its values, and what its columns hold.")
+        self._doubt_if_constant(node, met[~self.missing].dropna().to_numpy(bool))
         return self._named(met, node)
+
+    def _recorded(self, verdict: Verdict, node: ast.expr) -> ast.Name:
+        self.missing |= verdict.missing
+        self.doubts += verdict.doubts
+        return self._named(verdict.met, node)
+
+    def _doubt_if_constant(self, node: ast.expr, met: np.ndarray) -> None:
+        text = self.spell(ast.unparse(node))
+        if (constant := constant_in(met)) and not _ABOUT_MISSING.search(text):
+            self.doubts.append(f"{text} {constant}. Check its values, and what its columns hold.")
 
     def _alike(self, operands: Sequence[ast.expr]) -> list[ast.expr]:
         """Labels that meet a number are read as numbers."""
-        values = [self.value_of(operand) for operand in operands]
-        if not any(np.asarray(own).dtype.kind in "biuf" for own in values):
-            return list(operands)
-        return [self._as_numbers(*pair) for pair in zip(operands, values, strict=True)]
+        if any(np.asarray(self.value_of(own)).dtype.kind in "biuf" for own in operands):
+            return list(map(self._as_numbers, operands))
+        return list(operands)
 
-    def _as_numbers(self, node: ast.expr, values: object) -> ast.expr:
-        if not holds_labels(values) or (operand := self._operand(node)) is None:
+    def _as_numbers(self, node: ast.expr) -> ast.expr:
+        if not holds_labels(self.value_of(node)) or (operand := self._operand(node)) is None:
             return node
         numbers = operand.as_numbers()
         self.missing |= numbers.isna().to_numpy()
@@ -207,7 +245,7 @@ class _Parts(ast.NodeTransformer):
         values = self.value_of(node)
         if not isinstance(values, pd.Series) or _is_truth(values):
             return node
-        return self._named(self.value_of(self._as_numbers(node, values)) != 0, node)
+        return self._named(self.value_of(self._as_numbers(node)) != 0, node)
 
 
 def _is_truth(values: object) -> bool:

@@ -158,6 +158,7 @@ class Inputs:
             return self._panel(formula, data, unit, None), data
         column = _columns(data, time)[0]
         factors = self._factors(is_a_count(data[column]))
+        _refuse_to_match_by_row(column, factors)
         data[column], factors = _in_stated_format(self.time_format, data[column], factors)
         joined = data if factors is None else join_on_period(data, unit, time, factors)
         return self._panel(formula, joined, unit, time), data
@@ -179,6 +180,7 @@ class Inputs:
             outcomes = self._by_period(data)
             factors = self._factors(is_a_count(outcomes.index))
             outcomes.index, factors = _in_stated_format(self.time_format, outcomes.index, factors)
+        _refuse_to_match_by_row(outcomes.index.name, factors)
         if factors is not None and not self.formula:
             factors = without_remarks(factors, "regressors")
         long = long_from_wide(outcomes, factors)
@@ -226,6 +228,15 @@ class Inputs:
             if given is not None:  # it may be a column of units, and so not among the `rows`
                 model[name] = data[find_column(given, list(data.columns))].set_axis(rows.index)
         return model, data
+
+
+def _refuse_to_match_by_row(periods: object, factors: pd.DataFrame | None) -> None:
+    """`periods` is the name of the main file's column of them, or None if it has none."""
+    if factors is not None and (periods is None) != (factors.index.name is None):
+        lacking = "FILE" if periods is None else "the file of --regressors"
+        raise InputError(
+            f"Only one of the two files has periods. Add a column of them to {lacking}."
+        )
 
 
 def _number_or_name(table: str | None) -> int | str | None:

@@ -5,7 +5,7 @@ A `Calendar` is read once, and serves lags, joins and the summary alike.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -152,6 +152,36 @@ def as_calendar(periods: pd.Index) -> pd.Index:
     return periods
 
 
+class Span(NamedTuple):
+    """Where some periods begin and end, or where one does. A mere number is both."""
+
+    first: Any
+    last: Any
+
+
+def spans_of(times: pd.Index, *, whole_days: bool = False) -> Span | None:
+    """In microseconds by the local clock, or None for periods that only count.
+
+    A date is an instant, unless dates at midnight are to stand for `whole_days`.
+    """
+    times = as_periods(as_calendar(times))
+    if isinstance(times, pd.DatetimeIndex):
+        times = times.tz_localize(None)
+        if not (whole_days and times.is_normalized):
+            return Span(times.as_unit("us").asi8, times.as_unit("us").asi8)
+        times = times.to_period("D")
+    if not isinstance(times, pd.PeriodIndex):
+        return None
+    return Span(times.asfreq("us", "start").asi8, times.asfreq("us", "end").asi8)
+
+
+def as_periods(times: pd.Index) -> pd.Index:
+    """Numbers of four digits as years, and anything else as it is."""
+    if times.dtype.kind == "i" and times.min() >= 1000 and times.max() < 3000:
+        return pd.PeriodIndex.from_ordinals(times.to_numpy() - 1970, freq="Y")
+    return times
+
+
 def _beginnings(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
     """To the second. Before pandas 3, `to_timestamp` fails outside the years 1678 to 2261."""
     return pd.DatetimeIndex(periods.asfreq("s", "start").asi8.astype("datetime64[s]"))
@@ -294,7 +324,7 @@ def _warn_of_losses(
         warn(
             f"Only {int(have.sum()):,} of {len(unit):,} rows have a row at lag {lag} in the "
             f"panel's calendar ({some(labels)}). If units are observed at different dates or "
-            f"steps, {_OWN_CALENDAR}.{_hint_of_codes(calendar)}"
+            f"steps, {_OWN_CALENDAR}.{hint_of_codes(calendar)}"
         )
     elif cause := _holes(calendar, unit, period, place, lag, int(possible.sum())):
         warn(f"A lag of {lag} loses {count}, of {len(unit):,}. {cause}")
@@ -333,7 +363,7 @@ def _holes(
         hole = int(steps.argmax())
         between = f"{labels[hole]} and {labels[hole + 1]}"
         other = either("", ", or name their spelling with --time-format")
-        cure = _hint_of_codes(calendar) or f" If those are no gaps, {_OWN_CALENDAR}{other}."
+        cure = hint_of_codes(calendar) or f" If those are no gaps, {_OWN_CALENDAR}{other}."
         return f"No unit has the periods between {between}, for one.{cure}"
     if len(np.unique(at_rare)) > 1 and len(at_rare) > _MOST_LOST * possible:
         shown = some(labels[np.unique(at_rare)], 3)
@@ -344,7 +374,7 @@ def _holes(
     return None
 
 
-def _hint_of_codes(calendar: Calendar) -> str:
+def hint_of_codes(calendar: Calendar) -> str:
     """Codes such as 200101 to 200104 may be quarters, and are read as months."""
     times = calendar.times
     if isinstance(times, pd.PeriodIndex) and calendar.labels.dtype.kind in "if":

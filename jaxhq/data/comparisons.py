@@ -1,4 +1,4 @@
-"""A column compared with typed values, in a formula or in a condition on the rows.
+"""A column compared with typed values or with another column, in a formula or a condition.
 
 One rule serves both: the answer must not depend on how the column is stored.
 
@@ -10,14 +10,15 @@ One rule serves both: the answer must not depend on how the column is stored.
 import ast
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxhq.data.calendar import as_calendar
+from jaxhq.data.calendar import Calendar, Span, hint_of_codes, spans_of
 from jaxhq.data.columns import (
     NUMBER,
     Coded,
@@ -76,6 +77,15 @@ def comparison_in(node: ast.AST) -> Comparison | None:
     return Comparison(subject, tests)
 
 
+def sign_between(node: ast.AST) -> str | None:
+    """That of `a <= b`, where both are names."""
+    if not isinstance(node, ast.Compare) or isinstance(node.ops[0], ast.In | ast.NotIn):
+        return None
+    sides = [node.left, *node.comparators]
+    are_names = len(sides) == 2 and all(isinstance(side, ast.Name) for side in sides)
+    return _SIGNS.get(type(node.ops[0])) if are_names else None
+
+
 def _typed(node: ast.expr) -> list[Typed] | None:
     """The number or the text that a node spells, or its list of them."""
     try:
@@ -90,13 +100,6 @@ class Verdict(NamedTuple):
     met: np.ndarray  # (R,) where a value is missing, only != holds
     missing: np.ndarray  # (R,)
     doubts: list[str]  # signs that it is not what was meant, for the caller to warn of
-
-
-class _Range(NamedTuple):
-    """Where the labels (L,) lie, or where one value does. A period has a length; a number none."""
-
-    first: Any
-    last: Any
 
 
 def can_compare(values: object) -> bool:
@@ -128,6 +131,54 @@ class Operand:
             doubts=[doubt for verdict in verdicts for doubt in verdict.doubts],
         )
 
+    def compare_with(self, sign: str, other: "Operand") -> Verdict | None:
+        """Row by row. None where both hold plain numbers, or instants, and need no reading."""
+        pair = (self, other)
+        if not all(can_compare(own.column) for own in pair):
+            return None
+        kinds = {own.column.dtype.kind for own in pair}
+        if kinds == {"M"} or (kinds <= set("biuf") and not any(own.is_time for own in pair)):
+            return None
+        if not all(len(own._coded.labels) for own in pair):
+            return None
+        spans = self._both_as_periods(other) or self._both_otherwise(sign, other)
+        missing = np.zeros(len(self._coded.codes), bool)
+        for own, span in zip(pair, spans, strict=True):
+            missing |= np.append(pd.isna(span.first), True)[own._coded.codes]
+        left, right = (
+            Span(span.first[own._coded.codes], span.last[own._coded.codes])
+            for own, span in zip(pair, spans, strict=True)
+        )
+        met = _holds("==" if sign == "!=" else sign, left, right) & ~missing
+        return Verdict(~met if sign == "!=" else met, missing, [])
+
+    def _both_as_periods(self, other: "Operand") -> list[Span] | None:
+        pair = (self, other)
+        if not any(own.is_time or own._are_dates for own in pair):
+            return None
+        times = None
+        if all(own._are_dates and own._coded.labels.inferred_type == "string" for own in pair):
+            with suppress(InputError):  # one column may show whether the day comes first in both
+                both = parse_periods(self._coded.labels.append(other._coded.labels), "")
+                times = [both[: len(self._coded.labels)], both[len(self._coded.labels) :]]
+        times = times or [own._times for own in pair]
+        spans = [None if own is None else spans_of(own) for own in times]
+        return None if any(span is None for span in spans) else [span for span in spans if span]
+
+    def _both_otherwise(self, sign: str, other: "Operand") -> list[Span]:
+        """As numbers; or else as places among the labels of both."""
+        pair, ordering = (self, other), sign not in _EQUALITIES
+        texts = all(own._coded.labels.inferred_type == "string" for own in pair)
+        are_numbers = all(own._has_codes or own._spelled is not None for own in pair)
+        if not texts or (ordering and are_numbers):
+            return [_at(own._counts) for own in pair]
+        order = self._coded.labels.union(other._coded.labels).sort_values()
+        if getattr(self.column.dtype, "ordered", False) and self.column.dtype == other.column.dtype:
+            order = self.column.dtype.categories
+        elif ordering:
+            warn(f"{self.name} {sign} {other.name} goes by the alphabet. Check what they hold.")
+        return [_at(order.get_indexer(own._coded.labels)) for own in pair]
+
     def as_numbers(self) -> pd.Series:
         """For arithmetic on a column of labels."""
         return pd.Series(np.append(self._numbers.astype(np.float64), np.nan)[self._coded.codes])
@@ -156,7 +207,7 @@ class Operand:
 
     def _test_each_row(self, sign: str, number: float) -> Verdict:
         """Measured numbers are nearly all distinct, so finding their labels would only cost."""
-        whole = isinstance(self.column.dtype, np.dtype) and self.column.dtype.kind in "iu"
+        whole = self.column.dtype.kind in "iu"
         column = self.column.to_numpy() if whole else self.column.to_numpy(float, na_value=np.nan)
         own, other = _at(column[self.rows]), _at(self._as_stored(number))
         missing, equal = np.isnan(own.first), own.first == other.first
@@ -188,7 +239,7 @@ class Operand:
             return f"it has codes such as {', '.join(coded)}"
         return f"it has labels such as {some(labels[:3])}"
 
-    def _on_one_scale(self, value: Typed, sign: str) -> tuple[_Range, _Range]:
+    def _on_one_scale(self, value: Typed, sign: str) -> tuple[Span, Span]:
         """The labels and the `value`: as periods, as numbers, or else as text."""
         labels, ordering = self._coded.labels, sign not in _EQUALITIES
         if (periods := self._as_periods(value)) is not None:
@@ -214,12 +265,9 @@ class Operand:
         )
         return _at(labels.to_numpy(object)), _at(value)
 
-    def _as_numbers(self, number: float, sign: str) -> tuple[_Range, _Range]:
-        times = self._times if self.is_time else None
-        if times is not None and times.dtype.kind in "if" and not self._has_codes:
-            return _at(times.to_numpy()), _at(self._as_stored(number))  # "wave 3" is 3
-        numbers, number = self._numbers, self._as_stored(number)
-        if sign in _EQUALITIES and self._coded.labels.inferred_type == "string":
+    def _as_numbers(self, number: float, sign: str) -> tuple[Span, Span]:
+        numbers, number = self._counts, self._as_stored(number)
+        if sign in _EQUALITIES and self._coded.labels.dtype.kind == "O" and not self.is_time:
             alike = self._coded.labels[numbers == number]
             if len(alike) > 1:
                 warn(
@@ -228,7 +276,7 @@ class Operand:
                 )
         return _at(numbers), _at(number)
 
-    def _as_periods(self, value: Typed) -> tuple[_Range, _Range] | None:
+    def _as_periods(self, value: Typed) -> tuple[Span, Span] | None:
         """None unless both the column and the `value` are periods.
 
         Outside the panel's own periods, numbers such as 200101 are taken for dates only beside
@@ -236,26 +284,26 @@ class Operand:
         """
         labels = self._coded.labels
         number = _number_in(value) if isinstance(value, str) else value
-        certain = self.is_time or isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
-        if not certain and (number is not None or not re.search("[0-9]{4}", str(value))):
+        names_a_date = number is None and re.search("[0-9]{4}", str(value))
+        if not (self.is_time or self._are_dates or (names_a_date and self._spelled is not None)):
             return None
         if (times := self._times) is None:
             return None
         if isinstance(value, str) and labels.inferred_type == "string" and value in labels:
             period = times[[labels.get_loc(value)]]  # so it is read as the others are
         elif number is None:
-            period = _period_in(str(value), getattr(times, "tz", None))
-        elif isinstance(number, int) and abs(number) < 10**8:
-            period = pd.Index([number])
+            period = _period_in(str(value), labels, times)
         else:
-            return None
+            period = pd.Index([number]) if isinstance(number, int) and abs(number) < 10**8 else None
         if period is None:
             return None
-        own, other = _in_microseconds(times), _in_microseconds(period, whole_days=value)
+        own, other = spans_of(times), spans_of(period, whole_days=":" not in str(value))
         if own is not None and other is not None:
+            if names_a_date and (hint := hint_of_codes(Calendar(times))) and self.is_time:
+                warn(f"{self.name!r} is compared with {value!r}.{hint}")
             return own, other
         counted = number is None and {times.dtype.kind, period.dtype.kind} <= set("if")
-        return (_at(times.to_numpy()), _at(period[0])) if certain and counted else None
+        return (_at(times.to_numpy()), _at(period[0])) if self.is_time and counted else None
 
     def _as_stored(self, number: float) -> float:
         """Stata's floats have single precision, in which 0.1 is another number."""
@@ -266,7 +314,10 @@ class Operand:
 
     @property
     def _is_plain(self) -> bool:
-        return self.column.dtype.kind in "biuf" and not self.is_time
+        """Whether NumPy holds its numbers as they are. Long identifiers would merge as floats."""
+        dtype = self.column.dtype
+        whole = isinstance(dtype, np.dtype) and dtype.kind in "iu"
+        return (whole or dtype.kind in "bf") and not self.is_time
 
     @cached_property
     def _coded(self) -> Coded:
@@ -278,9 +329,25 @@ class Operand:
         try:
             return parse_periods(self._coded.labels, self.name)
         except AmbiguousPeriods:
-            raise
+            if self.is_time:
+                raise
+            raise InputError(
+                f"The dates in {self.name!r} can be read in two ways: {self._examples()}. Write "
+                "them as 2001-01-31 in the data."
+            ) from None
         except InputError:
             return None
+
+    @cached_property
+    def _are_dates(self) -> bool:
+        """Whether the labels are dates, quarters or months, and can be nothing else."""
+        some_labels = self._coded.labels[:100]  # which spares a column of names a long search
+        if some_labels.dtype.kind in "biuf" or not len(some_labels):
+            return False
+        try:
+            return isinstance(parse_periods(some_labels, ""), pd.DatetimeIndex | pd.PeriodIndex)
+        except InputError as error:
+            return isinstance(error, AmbiguousPeriods)
 
     @cached_property
     def _spelled(self) -> np.ndarray | None:
@@ -300,6 +367,12 @@ class Operand:
         """Whether a number means Stata's code. It does not where the labels are numbers too."""
         labels = self._coded.labels
         return bool(labels.isin(list(self.value_labels)).all()) and self._spelled is None
+
+    @property
+    def _counts(self) -> np.ndarray:
+        """(L,) the `_numbers`, but among the panel's periods "wave 3" is 3."""
+        times = self._times if self.is_time and not self.value_labels else None
+        return times.to_numpy() if times is not None and times.dtype.kind in "if" else self._numbers
 
     @cached_property
     def _numbers(self) -> np.ndarray:
@@ -340,11 +413,11 @@ def _shown(label: object) -> str:
     return f"{label:.6g}" if is_fraction else as_text(label).removesuffix(" 00:00:00")
 
 
-def _at(points: object) -> _Range:
-    return _Range(points, points)
+def _at(points: object) -> Span:
+    return Span(points, points)
 
 
-def _holds(sign: str, own: _Range, other: _Range) -> np.ndarray:
+def _holds(sign: str, own: Span, other: Span) -> np.ndarray:
     """Ranges that overlap are equal, so a month equals each of its days."""
     if sign == "==":
         return _holds("<=", own, other) & _holds(">=", own, other)
@@ -365,36 +438,28 @@ def _number_in(text: str) -> float | None:
     return float(text) if re.fullmatch(NUMBER, text) else None
 
 
-def _period_in(text: str, zone: Any) -> pd.Index | None:
-    """The one period that a value names. A time with an offset moves to the column's `zone`."""
-    try:
-        stamp = pd.Timestamp(text) if re.search("[0-9]{4}", text) else pd.NaT
-    except (ValueError, OverflowError):
-        stamp = pd.NaT
-    if zone is not None and stamp.tzinfo is not None:
-        return pd.DatetimeIndex([stamp.tz_convert(zone)])
+def _period_in(text: str, labels: pd.Index, times: pd.Index) -> pd.Index | None:
+    """The one period that a value names, beside a column's `labels` and their `times`."""
+    if (zone := getattr(times, "tz", None)) is not None and ":" in text:
+        stamp = _as_pandas_reads(text)
+        if stamp is not None and stamp.tzinfo is not None:
+            return pd.DatetimeIndex([stamp.tz_convert(zone)])
     try:
         return parse_periods(pd.Index([text]), text)
+    except AmbiguousPeriods:
+        with suppress(InputError):  # the labels may show whether the day comes first
+            return parse_periods(labels.append(pd.Index([text])), text)[-1:]
     except InputError:
-        if stamp is pd.NaT:
-            return None
+        pass
+    if (stamp := _as_pandas_reads(text)) is None:
+        return None
     warn(f"{text!r} is read as {stamp:%d %B %Y}. To be safe, write it as '{stamp:%Y-%m-%d}'.")
     return pd.DatetimeIndex([stamp])
 
 
-def _in_microseconds(times: pd.Index, whole_days: object = None) -> _Range | None:
-    """Each period's first and last instant, by the local clock; None if they only count.
-
-    A date that was typed, as `whole_days`, stands for its whole day unless it has a clock.
-    """
-    times = as_calendar(times)
-    if times.dtype.kind == "i" and times.min() >= 1000 and times.max() < 3000:
-        times = pd.PeriodIndex.from_ordinals(times.to_numpy() - 1970, freq="Y")
-    if isinstance(times, pd.DatetimeIndex):
-        times = times.tz_localize(None)
-        if whole_days is None or ":" in str(whole_days) or times[0] != times[0].normalize():
-            return _at(times.as_unit("us").asi8)
-        times = times.to_period("D")
-    if not isinstance(times, pd.PeriodIndex):
+def _as_pandas_reads(text: str) -> pd.Timestamp | None:
+    try:
+        stamp = pd.Timestamp(text) if re.search("[0-9]{4}", text) else pd.NaT
+    except (ValueError, OverflowError):
         return None
-    return _Range(times.asfreq("us", "start").asi8, times.asfreq("us", "end").asi8)
+    return None if stamp is pd.NaT else stamp

@@ -20,12 +20,12 @@ from jaxhq.data.columns import (
     refuse_infinite,
 )
 from jaxhq.data.comparisons import (
-    Comparison,
     Operand,
     can_compare,
     comparison_in,
     constant_in,
     holds_labels,
+    sign_between,
 )
 from jaxhq.data.formula import TOKEN, Formula
 from jaxhq.data.habits import STEP_KEYWORDS, function_hint, habits_named, misreading
@@ -152,29 +152,35 @@ class Evaluator:
             )
         if isinstance(node, ast.Call) and called in ("lag", "diff"):
             return self._shift(node, called, read if called == "lag" else "numbers")
-        comparison = comparison_in(node)
-        compared = comparison and self._compare(node, comparison)
-        return compared or self._operation(node, read)
+        return self._comparison(node) or self._operation(node, read)
 
-    def _compare(self, node: ast.expr, comparison: Comparison) -> Value | None:
-        """None if the subject is no column of numbers, labels or dates."""
-        subject, lacking = comparison.subject, None
-        if isinstance(subject, ast.Name) and TOKEN.fullmatch(subject.id):
-            operand = self._whole_column(self._formula.spell(subject.id))
-        else:
-            with_text = any(isinstance(v, str) for test in comparison.tests for v in test.values)
-            values, lacking = self._visit(subject, "labels" if with_text else "numbers")
-            operand = self._operand(subject, values)
-        if not can_compare(operand.column):
+    def _comparison(self, node: ast.expr) -> Value | None:
+        """None unless a column meets typed values, or another column that is stored otherwise."""
+        verdict, lacking = None, None
+        if comparison := comparison_in(node):
+            subject, tests = comparison
+            if (operand := self._whole_column(subject)) is None:
+                with_text = any(isinstance(value, str) for test in tests for value in test.values)
+                values, lacking = self._visit(subject, "labels" if with_text else "numbers")
+                operand = self._operand(subject, values)
+            verdict = operand.compare(tests) if can_compare(operand.column) else None
+        elif isinstance(node, ast.Compare) and (sign := sign_between(node)):
+            left, right = map(self._whole_column, (node.left, node.comparators[0]))
+            verdict = left.compare_with(sign, right) if left and right else None
+        if verdict is None:
             return None
-        met, missing, doubts = operand.compare(comparison.tests)
+        met, missing, doubts = verdict
         for doubt in doubts:
             self._warn(doubt)
         if not doubts:
             self._warn_if_constant(node, met[~missing])
         return self._checked(met, _flags(missing, MISSING) if lacking is None else lacking)
 
-    def _whole_column(self, name: str) -> Operand:
+    def _whole_column(self, node: ast.expr) -> Operand | None:
+        """None unless the node is a column's name."""
+        if not (isinstance(node, ast.Name) and TOKEN.fullmatch(node.id)):
+            return None
+        name = self._formula.spell(node.id)
         if name not in self._operands:
             is_time = find_column(name, self._table.names) == self._time
             column, labels = self._table.column(name), self._table.value_labels(name)
@@ -182,11 +188,19 @@ class Evaluator:
         return self._operands[name]
 
     def _operand(self, node: ast.expr, values: Any) -> Operand:
-        """The `values` of an expression. One such as lag(x) keeps its column's value labels."""
+        """The `values` of an expression. lag(x) keeps the value labels and the precision of x."""
         text = ast.unparse(node)
         tokens = {match[0] for match in TOKEN.finditer(text)}
-        labels = self._table.value_labels(self._formula.spell(*tokens)) if len(tokens) == 1 else {}
-        return Operand(values, self._formula.spell(text), value_labels=labels)
+        name, source = (
+            self._formula.spell(text),
+            self._whole_column(ast.Name(min(tokens, default=""))),
+        )
+        if source is None or len(tokens) > 1 or not isinstance(values, pd.Series):
+            return Operand(values, name)
+        if source.column.dtype == np.float32 and values.dtype == np.float64:
+            single = values.astype(np.float32)
+            values = single if single.astype(np.float64).equals(values) else values
+        return Operand(values, name, value_labels=source.value_labels)
 
     def _warn_if_constant(self, node: ast.expr, met: np.ndarray) -> None:
         if constant := constant_in(met):
@@ -301,6 +315,8 @@ class Evaluator:
         values, lacking = self._visit(node.args[0], read)
         if not isinstance(values, pd.Series):
             raise InputError(f"In {self._name!r}, put {called} innermost, as in C({called}(x)).")
+        if called == "diff" and holds_labels(values):
+            values = self._operand(node.args[0], values).as_numbers()
         if steps not in self._sources:
             self._sources[steps] = self._earlier(steps)
         source = self._sources[steps]
@@ -382,8 +398,10 @@ def _operand(child: ast.expr, operands: dict[str, Value]) -> Value:
 
 def _used_as_numbers(node: ast.expr, operands: dict[str, Value]) -> list[str]:
     """The operands of a bound node that must be numbers: all but those of text beside text."""
-    if isinstance(node, ast.Call) and _operand(node.func, operands).values is np.where:
-        return [child.id for child in node.args[:1] if isinstance(child, ast.Name)]
+    if isinstance(node, ast.Call):
+        function = _operand(node.func, operands).values
+        takes_one = function is np.where or function is abs or getattr(function, "nin", 0) == 1
+        return [child.id for child in node.args[:1] if takes_one and isinstance(child, ast.Name)]
     if not isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare):
         return []
     sides = [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]

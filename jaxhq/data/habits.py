@@ -68,7 +68,12 @@ def _cure(text: str, columns: Iterable[str]) -> str | None:
     if re.search(r"\sif\s", algebra):
         instead = either("filter the table first", f"give it to {argument('where')}")
         return f"leave out the if and its condition, and {instead}"
-    if found := re.search(r"[^-+*:~()|&]*(?:[<>]|[=!]=)[^+*:~()|&]*", algebra):
+    # The brackets that hold a comparison, or else its term.
+    compares = "(?:[<>]|[=!]=)"
+    found = re.search(rf"(?<=\()[^()]*{compares}[^()]*(?=\))", algebra)
+    if found := found or re.search(rf"[^+~|]*{compares}[^+~|]*", algebra):
+        if re.search(r"&|\)\s*\|\s*\(", algebra) or "|" in found[0]:
+            return "put comparisons inside I(), each in brackets, as in I((x > 0) & (z == 1))"
         return f"put the comparison inside I(), as in I({text[slice(*found.span())].strip()})"
     return None
 

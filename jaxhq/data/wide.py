@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhq.advice import either
-from jaxhq.data.calendar import SPANS, Calendar
+from jaxhq.data.calendar import SPANS, Calendar, as_periods
 from jaxhq.data.columns import (
     Columns,
     JoinedTable,
@@ -33,6 +33,7 @@ from jaxhq.data.periods import by_time, encode_periods, names_a_period, parse_pe
 from jaxhq.data.wide_columns import (
     are_row_numbers,
     refuse_periods_among_columns,
+    without_calendar_columns,
     without_remarks,
     without_row_numbers,
 )
@@ -229,6 +230,8 @@ def _by_period(frame: WideTable, what: str) -> pd.DataFrame:
             f"{what} must be a pandas DataFrame with the periods as its index, in one level. "
             "Use from_frame for long data, and from_arrays for arrays."
         )
+    if what == "outcomes" and not frame.empty and not are_row_numbers(frame.index):
+        frame = without_calendar_columns(frame)
     if not frame.empty:
         refuse_periods_among_columns(frame, what)
     if what == "outcomes":
@@ -241,7 +244,8 @@ def _by_period(frame: WideTable, what: str) -> pd.DataFrame:
     if len(periods) < len(codes):
         raise InputError(
             f"Some periods of {what} are repeated: {some(periods[np.bincount(codes) > 1])}. "
-            "Keep one row for each."
+            "Keep one row for each. If a year and a month stand in two columns, combine them as "
+            "100 * year + month."
         )
     order = np.argsort(codes)
     periods = periods.rename("period" if frame.index.name is None else frame.index.name)
@@ -307,10 +311,7 @@ def _comparable(one: Calendar, other: Calendar) -> tuple[pd.Index, pd.Index]:
 
 def _times(calendar: Calendar) -> pd.Index:
     """Dates with no zone, or pandas Periods, where the periods spell those."""
-    times = calendar.times
-    if times.dtype.kind == "i" and times.min() >= 1000 and times.max() < 3000:
-        return pd.PeriodIndex.from_ordinals(times.to_numpy() - 1970, freq="Y")
-    return times if calendar.dates is None else calendar.dates
+    return as_periods(calendar.times) if calendar.dates is None else calendar.dates
 
 
 def _length(span: pd.DateOffset) -> pd.Timedelta:

@@ -1,47 +1,93 @@
 """The columns of a wide table that are not series: its periods, row numbers and remarks."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from jaxhq.advice import either
-from jaxhq.data.calendar import Calendar
+from jaxhq.data.calendar import Calendar, spans_of
 from jaxhq.data.columns import encode, looks_numeric
 from jaxhq.data.periods import AmbiguousPeriods, is_named_for_time, parse_periods
 from jaxhq.errors import InputError, some, warn
 
 # What `hq.read`, pandas and R call a first column that has no name.
 _NO_NAME = re.compile(r"|column1|unnamed: 0(\.\d+)?|x|\.\.\.1|index|row\.?names|#", re.IGNORECASE)
+_COUNTERS = ("t", "n", "no", "no.", "obs", "id", "row", "trend")
 _LEAST_ROWS = 4  # from which a column's look tells what it is
 
 
 def indexed_by_period(frame: pd.DataFrame, *, may_count: bool = False) -> pd.DataFrame:
-    """A file's table with its periods as the index, wherever their column stands.
+    """A file's table with its periods as the index: its first column, unless that cannot be so.
 
     A first column that counts the rows gives way to dates, unless the periods `may_count`.
     """
     first = frame.iloc[:, 0]
-    if holds_periods(first) or (may_count and _counts_rows(first) and not are_row_numbers(first)):
+    counts = _counts_rows(first) and (are_row_numbers(first) or not may_count)
+    if _may_be_periods(first) and not counts:
         return frame.set_index(first.name)
-    others = (own.name for own in _suspects(frame) if holds_periods(own))
-    if (name := next(others, None)) is not None:
-        if _counts_rows(first):
+    name = next((own.name for own in _suspects(frame) if holds_periods(own)), None)
+    if name is None and not counts:
+        name = _likeliest_periods(frame, by_order=True)
+    elif name is None and are_row_numbers(first) and not may_count:
+        name = _likeliest_periods(frame.iloc[:, 1:], by_order=False)
+    if name is not None:
+        if counts:
             warn(f"The first column, {first.name!r}, holds row numbers, and is not used.")
-            frame = frame.iloc[:, 1:]
-        return frame.set_index(name)
-    if is_named_for_time(first.name) or _in_order(first):
-        return frame.set_index(first.name)
-    if (name := next(filter(is_named_for_time, frame.columns), None)) is not None:
-        return frame.set_index(name)
-    if first.dtype.kind != "f" or Calendar(pd.Index(np.unique(first.dropna()))).steps is not None:
-        return frame.set_index(first.name)
+        return frame.iloc[:, int(counts) :].set_index(name)
+    if first.dtype.kind == "f" and not _in_order(first):
+        warn(
+            "No column holds periods, so the order of the rows is taken as time, and "
+            f"{first.name!r} is a series like the others. If one does, name it with --time."
+        )
+        return frame
+    rivals = are_row_numbers(first) and sum(map(_may_be_periods, _suspects(frame))) > 1
+    if first.dtype.kind in "iuf" and (rivals or not (counts or is_named_for_time(first.name))):
+        _warn_of_a_guess(first.name)
+    return frame.set_index(first.name)
+
+
+def _likeliest_periods(frame: pd.DataFrame, *, by_order: bool) -> Hashable | None:
+    """A column that is named for time or holds text; or else, `by_order`, numbers that run on."""
+    possible = [own for own in _suspects(frame) if _may_be_periods(own)] if frame.size else []
+    for own in possible:
+        name = str(own.name).lower()
+        if is_named_for_time(name) or name in _COUNTERS or own.dtype.kind not in "iuf":
+            return own.name
+    if not (by_order and possible):
+        return None
+    _warn_of_a_guess(possible[0].name)
+    return possible[0].name
+
+
+def _warn_of_a_guess(name: Hashable) -> None:
     warn(
-        f"No column holds periods, so the order of the rows is taken as time, and {first.name!r} "
-        "is a series like the others. If a column does hold them, name it with --time."
+        f"No column plainly holds periods, so {name!r} is taken for them, and is no series. To "
+        "confirm it or to name another, use --time."
     )
-    return frame
+
+
+def _may_be_periods(column: pd.Series) -> bool:
+    """In any spelling, such as Jan-01 or Excel's day numbers, and not only those that are known."""
+    known = column.dropna()
+    if holds_periods(column):
+        return True
+    if not known.is_unique or 2 * len(known) <= len(column):
+        return False
+    if is_named_for_time(column.name):
+        return True
+    if known.dtype.kind not in "iuf":  # each has digits and at most one word, and is no fraction
+        spelled = r"(?!-?\d{0,3}[.,]\d+$)(?=.*\d)[\W\d_]*[^\W\d_]*[\W\d_]*"
+        return all(re.fullmatch(spelled, str(label)) for label in known[:200])
+    if known.dtype.kind != "f" and _in_order(known):
+        return True
+    return bool(np.isfinite(known).all()) and _mostly_even(Calendar(pd.Index(np.sort(known))))
+
+
+def _mostly_even(calendar: Calendar) -> bool:
+    steps = calendar.steps
+    return steps is not None and (not len(steps) or bool(np.mean(steps == 1) > 0.8))
 
 
 def _in_order(values: pd.Series | pd.Index) -> bool:
@@ -77,26 +123,52 @@ def without_row_numbers(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[:, 1:]
 
 
+def without_calendar_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without the columns that only spell the index's periods again, or a part of them."""
+    again = [own.name for own in _suspects(frame) if _spells_again(own)]
+    if not again or len(again) == frame.shape[1]:
+        return frame
+    warn(f"These columns of the outcomes describe the periods, and are not used: {some(again)}.")
+    return frame.drop(columns=again)
+
+
+def _spells_again(column: pd.Series) -> bool:
+    name = str(column.name).strip().lower()
+    if column.dtype.kind in "iu" and (is_named_for_time(name) or name == "day"):
+        return True
+    if name in _COUNTERS and _counts_rows(column):
+        return True
+    if not holds_periods(column):
+        return False
+    try:
+        own, index = (spans_of(parse_periods(pd.Index(t), "")) for t in (column, column.index))
+    except InputError:
+        return False
+    return bool(own and index and ((own.first <= index.last) & (own.last >= index.first)).all())
+
+
 def without_remarks(frame: pd.DataFrame, what: str) -> pd.DataFrame:
-    """Without the columns of words. `what` is "outcomes" or "regressors"."""
-    texts = (place for place, dtype in enumerate(frame.dtypes) if dtype.kind in "OU")
-    remarks = [place for place in texts if _holds_remarks(frame.iloc[:, place], what)]
+    """Without the columns of words. `what` is "outcomes" or "regressors".
+
+    Among regressors, words that fill most rows and recur are categories, and give dummies.
+    """
+    texts = np.flatnonzero([dtype.kind in "OU" for dtype in frame.dtypes])
+    if not len(texts):
+        return frame
+    cells = encode(pd.Series(frame.iloc[:, texts].to_numpy(object).T.ravel(), dtype=object), what)
+    numeric, marker = looks_numeric(cells.labels)
+    remarks, blank = [], np.append(marker, True)  # the last place takes the missing
+    for place, codes in zip(texts, cells.codes.reshape(len(texts), -1), strict=True):
+        filled = codes[~blank[codes]]
+        distinct = np.unique(filled)
+        recur = 2 * len(filled) >= len(codes) and 2 * len(distinct) <= len(filled)
+        if 2 * numeric[distinct].sum() < len(distinct) and not (recur and what == "regressors"):
+            remarks.append(place)
     if not remarks or len(remarks) == frame.shape[1]:
         return frame
-    warn(
-        f"These columns of the {what} hold words, and are not used: {some(frame.columns[remarks])}."
-    )
+    names = some(frame.columns[remarks])
+    warn(f"These columns of the {what} hold words, and are not used: {names}.")
     return frame.iloc[:, np.setdiff1d(np.arange(frame.shape[1]), remarks)]
-
-
-def _holds_remarks(column: pd.Series, what: str) -> bool:
-    """Among regressors, words that fill most rows and recur are categories, and give dummies."""
-    coded = encode(column, str(column.name))
-    numeric, marker = looks_numeric(coded.labels)
-    if 2 * numeric.sum() >= (~marker).sum():
-        return False
-    filled = int((coded.keep(~marker).codes >= 0).sum())
-    return what == "outcomes" or 2 * filled < len(column) or 2 * (~marker).sum() > filled
 
 
 def holds_periods(column: pd.Series) -> bool:
@@ -109,6 +181,8 @@ def holds_periods(column: pd.Series) -> bool:
         return False
     if kind in "iuf" and not 1500 <= values.min() <= values.max() < 22_000_000:
         return False
+    if kind == "O" and re.fullmatch(r"-?[0-9]{0,3}(\.[0-9]+)?", str(values.iloc[0])):
+        return False  # a small number as text, of which there may be thousands of columns
     try:
         times = parse_periods(pd.Index(values), "")
     except InputError as error:
@@ -117,9 +191,7 @@ def holds_periods(column: pd.Series) -> bool:
         if not _in_order(times):
             return False
         calendar = Calendar(times.sort_values())
-        if not calendar.is_dated or calendar.steps is None:
-            return False
-        return bool(np.mean(calendar.steps == 1) > 0.8)
+        return calendar.is_dated and _mostly_even(calendar)
     return True
 
 

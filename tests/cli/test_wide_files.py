@@ -85,3 +85,36 @@ def test_with_no_periods_every_column_is_a_series_and_the_summary_says_so():
     done = run(RETURNS, MARKET.assign(n=RNG.normal(size=30)))
     assert "No column holds periods" in done.stderr
     assert "the order of the rows is taken as time" in " ".join(done.stdout.split())
+
+
+def test_a_first_column_of_periods_in_any_spelling_keeps_its_place():
+    spelled = MONTHS.strftime("%b-%y").rename("when")
+    factors = MARKET.set_axis(spelled).assign(released=MONTHS.shift(1), month=MONTHS.month)
+    flags = ["value ~ m", "--time-format", "%b-%y"]
+    run(RETURNS.set_axis(spelled).reset_index(), factors.reset_index(), *flags)
+
+
+def test_other_spellings_of_the_periods_are_no_series():
+    parts = {"year": MONTHS.year, "month": MONTHS.month, "t": range(30)}
+    returns = RETURNS.assign(ym=MONTHS.strftime("%Y%m"), **parts).reset_index()
+    done = run(returns[["year", "month", "Date", *"ABC", "ym", "t"]], MARKET.reset_index())
+    assert "describe the periods, and are not used: 'year', 'month', 'ym', 't'" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "periods"),
+    [
+        ("t", range(1, 31)),
+        ("round", [f"wave {i}" for i in range(30)]),
+        ("serial", range(36900, 36930)),
+    ],
+)
+def test_periods_that_are_no_dates_need_not_come_first(name, periods):
+    returns, factors = (table.assign(**{name: periods}) for table in (RETURNS, MARKET))
+    done = run(returns[4:], factors)
+    assert ("is taken for them" in done.stderr) == (name == "serial")
+
+
+def test_rows_are_not_matched_to_periods():
+    with pytest.raises(AssertionError, match="Only one of the two files has periods"):
+        run(RETURNS, MARKET.assign(t=range(30)))

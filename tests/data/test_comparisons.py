@@ -134,6 +134,10 @@ def survey(tmp_path_factory):
         ("member & (x > 2)", "001010"),
         ("~member", "100101"),
         ("(job == 5) & (member == 'yes')", "001000"),
+        ("abs(job) == 5", "001100"),
+        ("job - member == 4", "001000"),
+        ("(job > 2) + (x > 2) == 1", "100010"),
+        ("abs(share) > 0.1", "011011"),
         ("share == 0.2", "010010"),
         ("share > 0.1", "011011"),
     ],
@@ -147,6 +151,7 @@ def test_codes_reach_lags_branches_and_characteristics(survey):
         return rows_from_frame(f"x ~ 0 + {term}", survey, "id", "t").x[:, 0]
 
     assert_array_equal(column("I(lag(job) == 2)")[:5], [0, 1, 0, 0, 1])
+    assert_array_equal(column("diff(job)")[:5], [-7, 3, 0, -3, 7])
     assert_array_equal(column("np.where(member, x, 0)")[:6], [0, 2, 3, 0, 5, 0])
     assert_array_equal(unit_characteristics("0 + I(own == 8)", survey, "id").squeeze(), [0, 1])
     assert rows_from_frame("x ~ member", survey, "id", "t").terms[1] == "member[T.yes]"
@@ -207,6 +212,9 @@ def test_a_period_stands_for_all_of_itself_on_any_calendar(pick, calendar):
         ([0.05, 0.1, 0.2], "t", "g == '10%'", "010"),
         ([str(10**19 + i) for i in range(3)], "t", f"g == {10**19 + 1}", "010"),
         ([2**62 + i for i in range(3)], "t", f"g == {2**62 + 1}", "010"),
+        (pd.array([2**62 + i for i in range(3)], "Int64"), "t", f"g != {2**62 + 1}", "101"),
+        (["31/12/2012", "31/01/2013", "05/02/2013"], "g", "g >= '01/02/2013'", "001"),
+        (["2012-12-31", "2013-01-31", "2014-02-28"], "t", "g != 2013", "101"),
         (["0110", "0120", "0210"], "t", "g.str.slice(0, 2) == 1", "110"),
     ],
 )
@@ -232,6 +240,38 @@ def test_a_value_is_read_as_the_column_is(pick, column, time, condition, expecte
 def test_a_doubtful_comparison_warns(pick, column, condition, words):
     with pytest.warns(hq.DataWarning, match=words):
         pick(condition, table(column))
+
+
+@both_ways
+@pytest.mark.parametrize("time", ["g", "t"])
+@pytest.mark.parametrize("calendar", ["dates", "months", "day first", "names of months"])
+def test_two_columns_of_periods_meet_on_the_calendar(pick, calendar, time):
+    starts = {"01/06/2013": "2013-06", "2013Q3": "2013-07", 2014: "2014-01", 201302: "2013-02"}
+    for start, month in starts.items():
+        if calendar == "day first" or start != "01/06/2013":
+            data = table(CALENDARS[calendar]).assign(start=start)
+            assert_array_equal(pick("g >= start", data, time), month <= MONTH_ENDS, str(start))
+
+
+@both_ways
+def test_two_columns_of_labels(pick):
+    data = table(["9", "10", "11"]).assign(h=["10", "9", "11"] * 2)
+    assert_array_equal(pick("g > h", data), [0, 1, 0])
+    data = table(pd.Categorical([*"abc"])).assign(h=pd.Categorical(["a", "z", None] * 2))
+    assert_array_equal(pick("g == h", data), [1, 0, np.nan])
+
+
+def test_asking_after_one_columns_blanks_hides_no_others():
+    data = table([1, np.nan, 3, 4]).assign(x=[1, 1, np.nan, 1] * 2)
+    assert_array_equal(by_condition("g.isna() | g > 3", data), [0, 1, 0, 1])
+    with pytest.warns(hq.DataWarning, match="2 rows with a missing 'g' met the condition"):
+        assert_array_equal(by_condition("g != 1 & x.notna()", data), [0, 1, 0, 1])
+
+
+def test_codes_that_may_be_quarters_warn_beside_a_typed_period():
+    data = table([100 * year + part for year in (2002, 2003) for part in range(1, 5)])
+    with pytest.warns(hq.DataWarning, match="If they are quarters"):
+        by_condition("g >= '2003Q2'", data, "g")
 
 
 def test_value_labels_that_are_numbers_are_told_from_their_codes():

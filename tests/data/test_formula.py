@@ -56,6 +56,8 @@ def build(right):
         ("x + (z == 1)", "I(z == 1)"),
         ("x * (log(z) >= -1) + z", "I(log(z) >= -1)"),
         ("x:(g != 'a+b')", "I(g != 'a+b')"),
+        ("(x - 2*z > 0)", "I(x - 2*z > 0)"),
+        ("(x > 0 & z == 1)", ") & ("),
         ("x if z > 1", "filter the table"),
         ("I(g %in% c(1, 2))", "isin"),
         ("I(!z)", "I(z == 0)"),

@@ -134,7 +134,7 @@ def test_text_is_compared_as_text_and_never_evaluated(data):
         ("y ~ lgo(x)", "not a known function"),
         ("y ~ x.shift(1)", "Use lag"),
         ("y ~ lag(x, 0.5)", r"lag\(x, 2\)"),
-        ("y ~ log(g)", "cannot be computed"),
+        ("y ~ log(g)", "used as a number"),
         ("y ~ C(g, levels=['a', 'b'])", "leave out 'c'"),
         ("y ~ C(g, contr.treatment('q'))", "base level"),
     ],
