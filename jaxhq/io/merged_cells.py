@@ -90,8 +90,15 @@ class MergedCells:
         """
         grid = self._grid
         first = int(rows[0] if row is None else row)
-        below, levels = rows[rows > first], [first]
+        below = rows[rows > first]
         used = np.array([_holds_any(take(column, below)) for column in grid.columns])
+        # The names of a long index can outnumber those above them, and pass for the header.
+        top, from_top = first - 2, np.concatenate([[first - 1, first], below])
+        if self._has_names_below(bare, top, from_top, used) and (
+            grid.reach[first] <= self._headings(top, used)[0].left
+        ):
+            first, below = top, from_top
+        levels = [first]
         while self._has_names_below(bare, levels[-1], below, used):
             levels.append(int(below[0]))
             below = below[1:]
@@ -117,6 +124,9 @@ class MergedCells:
         if not headings or len(below) < 2 or below[0] != row + 1:
             return False
         names, *data = bare.rows(below[:LOOK])
+        first, *others = (names[merge.left : merge.right] for merge in headings)
+        if others and all(own == first for own in others) and len(set(first) - {""}) > 1:
+            return True  # the same names under every heading, be they 1, 2, 3
         values = value_columns(data)
         under = {j for merge in headings for j in range(merge.left, merge.right)}
         return any(is_word(names[j]) or is_value(names[j]) for j in values if j in under) and all(

@@ -59,6 +59,8 @@ def saved_by_pandas(index, columns):
     if index.nlevels > 1:
         values[-1] = np.nan
     frame = pd.DataFrame(values, index, columns)
+    if index.nlevels > 2:
+        frame.columns.names = [None] * frame.columns.nlevels
     frame.to_excel("a.xlsx")
     return frame
 
@@ -82,6 +84,7 @@ def test_a_row_index_that_pandas_merged(levels):
         ("permno", "variable year"),
         ("quarter", "variable kind firm"),
         ("firm day", "permno variable"),
+        ("day firm kind", "variable quarter"),
     ],
 )
 def test_columns_that_pandas_merged(down, across):
