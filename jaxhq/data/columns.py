@@ -38,21 +38,21 @@ WideTable: TypeAlias = pd.DataFrame | pd.Series  # indexed by period
 Numbers: TypeAlias = ArrayLike | pd.DataFrame | pd.Series
 Columns: TypeAlias = str | Sequence[str]  # the name of one, or of several
 
-VALUE_LABELS = "value_labels"
+_VALUE_LABELS = "jaxhq_value_labels"
 ValueLabels: TypeAlias = dict[str, dict[str, float]]  # by column, Stata's code for each label
 
 
 def keep_value_labels(frame: pd.DataFrame, labels: ValueLabels) -> pd.DataFrame:
     """Store them in the frame's `attrs`. As one text, since pandas copies those at every step."""
     if labels:
-        frame.attrs[VALUE_LABELS] = json.dumps(labels)
+        frame.attrs[_VALUE_LABELS] = json.dumps(labels)
     return frame
 
 
 def value_labels(table: object) -> ValueLabels:
     """Those that `keep_value_labels` stored, if any."""
-    stored = table.attrs.get(VALUE_LABELS) if isinstance(table, pd.DataFrame) else None
-    return json.loads(stored) if isinstance(stored, str) else stored or {}
+    stored = table.attrs.get(_VALUE_LABELS) if isinstance(table, pd.DataFrame) else None
+    return json.loads(stored) if isinstance(stored, str) else {}
 
 
 @dataclass(frozen=True)

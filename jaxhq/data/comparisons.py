@@ -429,8 +429,8 @@ def _holds(sign: str, own: Span, other: Span) -> np.ndarray:
 
 
 def _number_in(text: str) -> float | None:
-    """A whole number as an int, and 5% as 0.05."""
-    text = text.strip()
+    """A whole number as an int, $5 as 5 and 5% as 0.05, as a file's cells are read."""
+    text = text.strip().strip("$€£¥").strip()
     if re.fullmatch(r"[+-]?[0-9]{1,100}", text):
         return int(text)
     if re.fullmatch(r"[+-]?[0-9]*\.?[0-9]+\s?%", text):

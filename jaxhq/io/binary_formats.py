@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxhq.advice import argument
-from jaxhq.data.columns import VALUE_LABELS, with_plain_dictionary
+from jaxhq.data.columns import keep_value_labels, with_plain_dictionary
 from jaxhq.errors import InputError, some, warn
 from jaxhq.io.columns import Column, convert
 from jaxhq.io.compressed import check_unpacked
@@ -58,9 +58,7 @@ def read_stata(data: bytes, options: ReadOptions) -> pd.DataFrame:
             f"them in {argument('na_values')}."
         )
     frame = _tidy_columns(pd.DataFrame(columns), options)
-    if value_labels:
-        frame.attrs[VALUE_LABELS] = value_labels
-    return frame
+    return keep_value_labels(frame, value_labels)
 
 
 def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:

@@ -130,15 +130,12 @@ def _ends(units: pd.DataFrame) -> pd.DataFrame:
 
 def _rows(term: str, listed: pd.DataFrame) -> list[list[str]]:
     shown = number_format(listed["estimate"].to_numpy(), listed["std_error"].to_numpy())
-    return [
-        [
-            "" if row.place else term,
-            str(row.unit),
-            f"{row.place + 1:,}",
-            *(f"{number:{shown}}" for number in (row.raw, row.estimate, row.std_error)),
-            f"[{row.conf_low:{shown}}, {row.conf_high:{shown}}]",
-            p_text(row.false_sign),
-            p_text(row.q_value),
-        ]
-        for row in listed.itertuples()
-    ]
+    rows = []
+    for row in listed.itertuples():
+        entry = markup.entry(
+            shown, row.estimate, row.std_error, row.conf_low, row.conf_high, row.q_value
+        )
+        place = ["" if row.place else term, str(row.unit), f"{row.place + 1:,}"]
+        evidence = [p_text(row.false_sign), p_text(row.q_value)]
+        rows.append([*place, f"{row.raw:{shown}}", *entry, *evidence])
+    return rows

@@ -143,7 +143,8 @@ def _table(
     sides = max(len(designs), 1)
     labels = keys.drop(columns="design", errors="ignore").iloc[::sides]
     label_columns = labels.shape[1]
-    estimate, error, low, high, p_value = (a.reshape(len(labels), sides) for a in inference)
+    numbers = [a.reshape(len(labels), sides) for a in inference]
+    estimate, error, *_, p_value = numbers
 
     rows = [
         [f"{v:g}" if isinstance(v, float) else str(v) for v in row] for row in labels.to_numpy()
@@ -156,10 +157,10 @@ def _table(
             if np.isnan(estimate[i, 0]):
                 rows[i] += [BLANK] * (1 + 3 * sides)
                 continue
-            rows[i].append(f"{estimate[i, 0]:{shown}}")
-            for j in range(sides):
-                edges = f"[{low[i, j]:{shown}}, {high[i, j]:{shown}}]"
-                rows[i] += [f"{error[i, j]:{shown}}", edges, p_text(p_value[i, j], least)]
+            entries = [markup.entry(shown, *(a[i, j] for a in numbers)) for j in range(sides)]
+            rows[i].append(max((entry.estimate for entry in entries), key=len))
+            for entry, p in zip(entries, p_value[i], strict=True):
+                rows[i] += [entry.std_error, entry.interval, p_text(p, least)]
     header = [*labels.columns, "estimate", *["std err", "interval", "p"] * sides]
     left = [place < label_columns for place in range(len(header))]
     groups = [markup.Heading(design, 3) for design in designs]
@@ -244,7 +245,7 @@ _SUBJECTS = {
 
 
 def _headlines(found: Findings, inference: Inference) -> list[str]:
-    rows = found.keys.assign(estimate=inference.estimate, std_error=inference.std_error)
+    rows = found.keys.assign(**inference._asdict())
     keys = [name for name in found.keys if name != "design"]
     curves = rows.drop_duplicates(keys).groupby(keys[:-1], sort=False)
     lines = [
@@ -259,7 +260,8 @@ def _headlines(found: Findings, inference: Inference) -> list[str]:
 def _sentence(found: Findings, curve: pd.DataFrame) -> str:
     points, estimates = curve[found.axis].to_numpy(), curve["estimate"].to_numpy()
     formats = curve_formats(curve[found.axis], estimates, curve["std_error"].to_numpy())
-    values = list(map(format, estimates, formats))
+    numbers = curve[list(Inference._fields)].to_numpy()
+    values = [markup.entry(f, *own).estimate for f, own in zip(formats, numbers, strict=True)]
     if found.method == "moments":
         parts = [
             f"a {point} that the data cannot tell" if np.isnan(estimate) else _moment(point, value)
@@ -354,6 +356,7 @@ _CAUTIONS = {
     "reordering": f"Noise may have changed the order of the units, {_MAY_MISS}",
     "tied_outcomes": "Many outcomes are tied at a fitted quantile, where inference is invalid.",
     "skewed_errors": "The errors are skewed, which can pass for a gap from luck.",
+    "high_leverage": "Some rows have high leverage, which can pass for a gap from luck.",
     "few_blocks": "There are too few periods for any p-value to be small.",
     "discoveries_under_shocks": "Common shocks can make the share of false discoveries in one "
     "sample far greater than its stated rate.",

@@ -26,6 +26,9 @@ import pandas as pd
 from openpyxl.worksheet.cell_range import CellRange
 
 import jaxhq as hq
+from jaxhq.cli.conditions import evaluate
+from jaxhq.data.columns import keep_value_labels
+from jaxhq.data.wide_columns import indexed_by_period
 
 LONG = "id,t,y,x\n" + "".join(
     f"u{i // 6},{2001 + i % 6},{i * 7 % 11}.5,{i % 5}\n" for i in range(18)
@@ -190,6 +193,56 @@ def formulas(rng, folder):
         hq.Panel.from_frame(formula, pd.read_csv(io.StringIO(LONG)), unit="id", time="t")
 
 
+@cache
+def stored_in_many_ways():
+    days = pd.date_range("2012-11-30", periods=6, freq="ME")
+    columns = {
+        "x": [0.5, -1, np.nan, 2, 3, np.inf],
+        "pad": ["01", "1", "002", ".", None, "9" * 20],
+        "kind": pd.Categorical([*"aabbc", None], ordered=True),
+        "name": ["a", "2013", "", "5%", "wave 3", None],
+        "day": days,
+        "zoned": days.tz_localize("Asia/Tokyo"),
+        "month": days.to_period("M"),
+        "coded": days.strftime("%Y%m%d").astype(int),
+        "slashed": days.strftime("%d/%m/%Y"),
+        "flag": pd.array([True, False, None] * 2),
+        "blank": [None] * 6,
+    }
+    rows = pd.concat([pd.DataFrame(columns).assign(id=unit) for unit in (0, 1)])
+    return keep_value_labels(rows, {"kind": {"a": 1, "b": 5, "c": 9}})
+
+
+def conditions(rng, folder):
+    """Any column meets any value, in --where and in a formula."""
+    data = stored_in_many_ways()
+    values = [*data.columns, *map(repr, PERIODS), "1", "2013", "-0.5", "9" * 400, "1e999", "'a'"]
+    values += ["[1, 'a']", "[]", "True", "''", "20130131", "'01/02/2013'", "'5%'", "None"]
+    forms = ["{} == {}", "{} >= {}", "{} < {}", "{} not in {}", "{}.isin({})", "~{} & (x > {})"]
+    forms += ["{} + 1 != {}", "abs({}) <= {}", "lag({}) > {}", "{}.isna() | (x < {})"]
+    text = rng.choice(forms).format(rng.choice(list(data.columns)), rng.choice(values))
+    if rng.random() < 0.3:
+        text = mutated(rng, text, [*WORDS[5:], *"<>`", " in ", "0:2", ".str.", " and "])
+    time = rng.choice(["day", "zoned", "month", "coded", "slashed", None])
+    if "**" in text:  # a condition is code too
+        return
+    if rng.random() < 0.5:
+        evaluate("--where", text, data, time)
+    else:
+        hq.Panel.from_frame(f"I({text}) ~ 1", data, unit="id", time=time)
+
+
+def wide(rng, folder):
+    """Any columns, in any order, as a file of outcomes or of regressors."""
+    data = stored_in_many_ways()[: rng.choice([1, 3, 6, 6, 6])].reset_index(drop=True)
+    data = data.assign(t=data.index + 1, year=2013, a=np.sin(data.index), b=data.index % 4)
+    own, other = (
+        indexed_by_period(data[rng.sample(list(data), rng.randint(1, 5))], may_count=may_count)
+        for may_count in (False, rng.random() < 0.5)
+    )
+    hq.Panel.from_wide(own, rng.choice([None, other]))
+
+
 def designs(rng, folder):
     """One of the formula, the pooled terms and a derived term is damaged."""
     texts = [rng.choice(DESIGNS), "b + C(g)", "x / (1 - `Intercept`) + exp(-x)"]
@@ -265,7 +318,19 @@ def checkpoints(rng, folder):
 
 TARGETS = {
     f.__name__: f
-    for f in (delimited, layout, workbooks, units, periods, formulas, designs, results, checkpoints)
+    for f in (
+        delimited,
+        layout,
+        workbooks,
+        units,
+        periods,
+        formulas,
+        conditions,
+        wide,
+        designs,
+        results,
+        checkpoints,
+    )
 }
 
 

@@ -3,7 +3,11 @@ from fuzzing import targets
 
 # Seeds on which a long run once found a fault.
 FOUND = {"periods": [268, 275, 1394], "formulas": [1452]}
-SEEDS = {"workbooks": 15, "units": 20}  # the others get 150; a workbook is slow to write
+SEEDS = {
+    "workbooks": 15,
+    "units": 20,
+    "wide": 40,
+}  # the others get 150; a workbook is slow to write
 
 
 @pytest.mark.parametrize("name", targets.TARGETS)

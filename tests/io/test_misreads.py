@@ -66,8 +66,8 @@ def test_tables_are_never_matched_by_row_in_silence():
 @pytest.mark.parametrize("form", ["%Y-%m-%d", "%Y%m%d"])
 @pytest.mark.parametrize("names", [["date", "date"], ["date A", "date B"]])
 def test_a_date_column_for_each_series_is_named(names, form):
-    days = DAYS.strftime(form)
-    table = pd.DataFrame(zip(days, RETURNS["A"], days, RETURNS["B"], strict=True))
+    days, later = DAYS.strftime(form), DAYS.shift(1).strftime(form)
+    table = pd.DataFrame(zip(days, RETURNS["A"], later, RETURNS["B"], strict=True))
     table.to_csv("r.csv", header=[names[0], "A", names[1], "B"], index=False)
     assert "date column" in run("r.csv", "--wide", "units", status=2)
 

@@ -121,6 +121,16 @@ def test_the_summary_explains_the_designs_and_keeps_labels_as_text(fit):
     assert r"R\&D\_1\%" in summary.as_latex() and r"\$\textbackslash{}bad\{\$" in summary.as_latex()
 
 
+def test_the_summary_prints_no_significant_estimate_as_zero():
+    """The outer quantiles set the decimals, and the middle one is a million times smaller."""
+    values = np.repeat([-300, -0.0002, 300], 60) + np.tile(np.linspace(-1e-6, 1e-6, 60), 3)
+    errors = np.repeat([20, 1e-7, 20], 60)
+    panel = hq.Panel.from_arrays(values[:, None] + errors[:, None] * np.resize([-1, 1], 10))
+    fit = hq.quantiles(panel, tau=[0.1, 0.5, 0.9], design="stochastic", draws=99)
+    text = " ".join(str(fit.summary()).split())
+    assert "-0.00020 at tau 0.5" in text and " 0.5 -0.00020 " in text
+
+
 def test_the_plot_draws_the_curve_and_both_bands(fit):
     figure = fit.plot()
     figure.canvas.draw()  # a label that was read as mathematics would fail here
