@@ -57,7 +57,7 @@ def luck(
     """Are the best units better, or the worst worse, than luck alone would make them?
 
     It compares the quantiles of the units' robust t statistics with those of a wild bootstrap in
-    which every unit's coefficient is at the null. Where rows of high leverage distort the
+    which every unit's coefficient is at the null. Where the fit of the other terms distorts the
     residuals, it flips imputed errors in their place.
 
     Parameters

@@ -14,6 +14,7 @@ import numpy as np
 from jaxhq.advice import BIAS
 from jaxhq.bootstrap.job import Job
 from jaxhq.dependence.row_variances import (
+    FIXED_SEED,
     RowVariances,
     Sample,
     fit_row_variances,
@@ -21,7 +22,7 @@ from jaxhq.dependence.row_variances import (
     off,
     weighted_basis,
 )
-from jaxhq.kernels.least_squares import unit_length
+from jaxhq.kernels.least_squares import Influence, unit_length
 
 # The shortfall is measured on so many rows for each of the N units, as its error counts √N times.
 PILOT_ROWS_A_UNIT, MOST_PILOT_ROWS = 10, 10_000
@@ -30,6 +31,7 @@ FEWEST_UNITS = 20  # in either, however long they are
 # Of √N times the shortfall, which is in standard errors of a quantile of N independent units.
 # It is of first order, and simulations find up to 2.5 times as much.
 MATERIAL = BIAS / 2.5
+MOST_PAIRED = 200  # units, whose pairs measure the shared loss
 SWEEPS = 5  # of the Gibbs sampler. Under heavy tails 2 are too few, and 15 do no better.
 
 
@@ -53,6 +55,8 @@ def measure_leverage(job: Job) -> Leverage:
     model = fit_row_variances(sample)
     shortfall = _shortfall(sample, model, fits.rows.terms)
     needed = np.sqrt(units) * np.abs(shortfall) > MATERIAL
+    shared = [_shared_loss(sample.fit, term, job.scheme.block_length) for term in fits.rows.terms]
+    needed |= np.sqrt(units) * np.array(shared) > BIAS  # which takes a size of 5% to about 3%
     if not engine.follows("the rows' variances are modelled"):
         return Leverage(shortfall, np.zeros(len(needed), bool))
     terms = zip(fits.rows.terms, needed, strict=True)
@@ -71,7 +75,7 @@ def _shortfall(sample: Sample, model: RowVariances, terms: np.ndarray) -> np.nda
     In the draws, the variances of the residuals under the null take the place of V.
     """
     basis, observed = sample.fit.basis, sample.fit.observed
-    mixing = mixing_variances(np.random.default_rng(0), model.tails, observed.shape)
+    mixing = mixing_variances(np.random.default_rng(FIXED_SEED), model.tails, observed.shape)
     errors = model.scales(sample) ** 2 * mixing * observed
     leverage = (basis**2).sum(1)
 
@@ -91,6 +95,33 @@ def _shortfall(sample: Sample, model: RowVariances, terms: np.ndarray) -> np.nda
     return np.array(found)
 
 
+def _shared_loss(fit: Influence, term: int, block_length: int) -> float:
+    """Its standard deviation over draws, as a share of the estimates' spread.
+
+    With signs s, an estimate from residuals loses the share |G s|² of its variance, where G is Z′
+    times d. Units with like regressors, such as trends, lose alike in each draw. Luck then looks
+    less certain than it is, and the test rejects too seldom. With H_i = G_i′G_i off the diagonal,
+    the shared loss has the variance 2 tr(H_i H_j), on average over pairs of units.
+    """
+    some = slice(None, None, -(-len(fit.basis) // MOST_PAIRED))
+    basis, r_inverse = fit.basis[some], fit.inverse[some, term]
+    by_row = _others(basis, r_inverse) * (unit_length(r_inverse)[:, None] @ basis)
+    blocks = np.unique(fit.places_in_calendar[some] // block_length, return_inverse=True)[1]
+    (units, others, _), width = by_row.shape, blocks.max() + 1
+    cells = width * np.arange(units * others).reshape(units, -1, 1) + blocks.reshape(units, 1, -1)
+    g = np.bincount(cells.ravel(), by_row.ravel(), units * others * width).reshape(-1, width)
+    own = g.reshape(units, others, width)
+    diagonals = (own**2).sum(1)
+    pairs = np.sum((g.T @ g if width < len(g) else g @ g.T) ** 2) - np.sum((own @ own.mT) ** 2)
+    pairs -= np.sum(diagonals.sum(0) ** 2) - np.sum(diagonals**2)
+    return float(np.sqrt(2 * max(pairs, 0) / (units * (units - 1))) / 2)
+
+
+def _others(basis: np.ndarray, r_inverse: np.ndarray) -> np.ndarray:
+    """Z′ (n, K - 1, T), orthonormal, from Q′ (n, K, T) and the tested term's row of R⁻¹ (n, K)."""
+    return np.asarray(np.linalg.qr(r_inverse[..., None], "complete").Q[..., 1:].mT @ basis)
+
+
 def impute(
     rng: np.random.Generator,
     residuals: np.ndarray,
@@ -105,7 +136,7 @@ def impute(
     `basis` (n, K, T) is Q′, and `r_inverse` (n, K) the tested term's row of R⁻¹. Given each row's
     mixing variance, b and sigma have the posterior of weighted least squares.
     """
-    others = np.linalg.qr(r_inverse[..., None], "complete").Q[..., 1:].mT @ basis  # Z′
+    others = _others(basis, r_inverse)
     freedom, shape = observed.sum(1, keepdims=True) - others.shape[1], observed.shape
     own = scales
     for _ in range(SWEEPS if tails else 1):

@@ -80,12 +80,12 @@ def high_leverage(
     critical = np.quantile((np.abs(replicates - luck.mean) / sd).max(2), 0.95, axis=0)
     flagged = (gaps.max(1) > critical) & ((gaps - missed).max(1) <= critical)
     flagged &= missed.max(1) > BIAS
-    cause = "Rows of high leverage, as from a skewed regressor or uneven weights,"
     if flagged.any():
         worst = missed[flagged].max()
         message = (
-            f"{cause} may move the t statistics of {named(terms, flagged)} by up to about "
-            f"{worst:.1f} times luck's own spread, which could be why the test rejects. "
+            "Rows of high leverage, as from a skewed regressor or uneven weights, may move the t "
+            f"statistics of {named(terms, flagged)} by up to about {worst:.1f} times luck's own "
+            "spread, which could be why the test rejects. "
         )
         if leverage.model is None:
             cure = "The run in the checkpoint began without allowing for them. Start a new run."
@@ -99,8 +99,8 @@ def high_leverage(
     if not leverage.imputed.any():
         return []
     message = (
-        f"{cause} distort the residuals. So for {named(terms, leverage.imputed)} the draws flip "
-        "errors that are imputed from a model of the rows' variances."
+        f"For {named(terms, leverage.imputed)}, the fit of the other terms distorts the residuals. "
+        "So the draws flip errors that are imputed from a model of the rows' variances."
     )
     return [Check(name, False, message)]
 

@@ -33,6 +33,7 @@ MOST_STEPS, LONGEST_STEP = 50, 3.0  # of Fisher scoring; the latter is in any ro
 # upper bound, so steps fall short, and the fit that refines a first one goes on for longer.
 ROUGH, REFINED = 1.0, 0.05
 TAILS = np.linspace(0, 0.5, 6)  # values of 1 / nu, from the normal to an infinite variance
+FIXED_SEED = (0, 3)  # not a plain 0, whose numbers may be those of a simulated panel's regressor
 
 
 class Sample(NamedTuple):
@@ -143,7 +144,7 @@ def _tails(residuals: np.ndarray, basis: np.ndarray, observed: np.ndarray) -> fl
     def evenness(own: np.ndarray) -> float:
         return float(np.mean(np.abs(own).sum(1) / np.linalg.norm(own, axis=1).clip(1e-300)))
 
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(FIXED_SEED)
     normals = rng.standard_normal(observed.shape) * observed
     errors = (normals * np.sqrt(mixing_variances(rng, own, observed.shape)) for own in TAILS)
     simulated = np.minimum.accumulate([evenness(off(basis, own)) for own in errors])
