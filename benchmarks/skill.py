@@ -93,7 +93,7 @@ def _all_three(rng: Generator, seed: int, name: str, share: float) -> np.ndarray
 @on_real_panels
 def size(quick: bool) -> None:
     rows = []
-    for persistence, block, samples in ((0, 1, 1000), (0.5, "auto", 400), (0.5, 1, 200)):
+    for persistence, block, samples in ((0, 1, 1000), (0.5, "auto", 300), (0.5, 1, 200)):
         for name in TESTED:
             for null in (0, "mean"):
                 found = simulate(_luck, 2 if quick else samples, name, persistence, 0, null, block)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhq import tuning
-from jaxhq.advice import BIAS, Check, argument, command, spell
+from jaxhq.advice import BIAS, Check, command, spell
 from jaxhq.bootstrap.imputed_errors import Leverage
 from jaxhq.bootstrap.job import Job
 from jaxhq.checks import replication
@@ -75,10 +75,11 @@ def high_leverage(
     """
     name, terms = "high_leverage", job.fits.terms
     share = np.abs(leverage.shortfall) * np.where(leverage.imputed, LEFT_BY_IMPUTING, 1)
-    sd = luck.sd.clip(1e-12)
-    missed, gaps = share[:, None] * np.abs(luck.mean) / sd, np.abs(estimate - luck.mean) / sd
-    critical = np.quantile((np.abs(replicates - luck.mean) / sd).max(2), 0.95, axis=0)
-    flagged = (gaps.max(1) > critical) & ((gaps - missed).max(1) <= critical)
+    curves = np.concatenate([estimate[None], replicates])  # the sample counts as a draw
+    sd = curves.std(0).clip(1e-12)
+    missed, gaps = share[:, None] * np.abs(luck.mean) / sd, np.abs(curves - curves.mean(0)) / sd
+    critical = np.sort(gaps[1:].max(2), axis=0)[-(len(curves) // 20)]
+    flagged = (gaps[0].max(1) > critical) & ((gaps[0] - missed).max(1) <= critical)
     flagged &= missed.max(1) > BIAS
     if flagged.any():
         worst = missed[flagged].max()
@@ -91,10 +92,7 @@ def high_leverage(
             cure = "The run in the checkpoint began without allowing for them. Start a new run."
         else:
             fewer = max(int(len(job.fits.units) * (BIAS / worst) ** 2), 2)
-            cure = (
-                f"Give {argument('weights')} that are the inverse of the rows' variances, or test "
-                f"a random sample of {fewer:,} units."
-            )
+            cure = f"That grows with the units, so test a random sample of {fewer:,} of them."
         return [Check(name, True, message + cure)]
     if not leverage.imputed.any():
         return []

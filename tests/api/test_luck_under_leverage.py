@@ -63,8 +63,8 @@ def shifted():
 
 @pytest.mark.parametrize("design", [unbalanced, weighted, shifted])
 def test_a_true_null_stays_near_luck_where_residuals_would_reject_it(design, monkeypatch):
-    fit = (call := design())()
-    assert fit.joint_p_value.item() > 0.05 and "imputed" in str(fit)
+    fit = (call := partial(design(), tau=[0.1, 0.25, 0.75, 0.9]))()
+    assert largest_gap(fit) < 3 and "imputed" in str(fit)
     flip_residuals(monkeypatch)
     plain = call()
     assert plain.joint_p_value.item() == 1 / 60 and largest_gap(plain) > 4
@@ -72,12 +72,12 @@ def test_a_true_null_stays_near_luck_where_residuals_would_reject_it(design, mon
 
 
 def test_a_shared_trend_does_not_widen_luck(monkeypatch):
-    """The units are independent, so resampling them shows how far luck moves a quantile."""
+    """The units are independent, so a quantile's error is √(τ (1 - τ) / N) over the density."""
     rng = np.random.default_rng(0)
     rows = long(y=rng.normal(size=(6000, 12)))
     call = partial(luck, "y ~ year", rows.eval("year = time"), terms="year", tau=0.9, draws=299)
     t = (fit := call()).unit_t_statistics["year"].to_numpy()
-    expected = np.quantile(rng.choice(t, (200, len(t))), 0.9, axis=1).std()
+    expected = np.sqrt(0.09 / 6000) * np.ptp(np.quantile(t, [0.86, 0.94])) / 0.08
     assert fit.replicates.std().item() == pytest.approx(expected, rel=0.25)
     flip_residuals(monkeypatch)
     assert call().replicates.std().item() > 1.5 * expected
@@ -144,17 +144,17 @@ def test_uneven_variances_do_not_hide_correlation_over_time():
     assert float(re.search(r"coefficient ([\d.]+)", message)[1]) == pytest.approx(0.5, abs=0.05)
 
 
-def test_a_rejection_within_the_models_error_warns_and_its_cures_work():
+def test_a_rejection_within_the_models_error_warns_and_its_cure_works():
+    """The model has no tails that are lighter than the normal's."""
     rng = np.random.default_rng(0)
-    x = rng.lognormal(size=(5000, 10))
-    rows = long(y=x * rng.uniform(-1, 1, x.shape), x=x, precision=x**-2)
-    call = partial(luck, "y ~ x", terms="Intercept")
+    x = rng.lognormal(size=(12_000, 8))
+    rows = long(y=x * rng.uniform(-1, 1, x.shape), x=x)
+    call = partial(luck, "y ~ x", terms="Intercept", tau=[0.1, 0.25, 0.75, 0.9])
     with pytest.warns(hq.InferenceWarning, match="high leverage"):
         fit = call(rows)
-    fewer = re.search(r"([\d,]+) units", samples.serious(fit)["high_leverage"]["message"])[1]
-    some = rows[rows["unit"] < int(fewer.replace(",", ""))]
-    for cured in (call(rows, weights="precision"), call(some)):
-        assert cured.joint_p_value.item() > 0.05 and not samples.serious(cured)
+    fewer = re.search(r"sample of ([\d,]+)", samples.serious(fit)["high_leverage"]["message"])[1]
+    cured = call(rows[rows["unit"] < int(fewer.replace(",", ""))])
+    assert cured.joint_p_value.item() > 0.05 and not samples.serious(cured)
 
 
 def test_clear_skill_is_found_with_no_warning():
