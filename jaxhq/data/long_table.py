@@ -350,7 +350,7 @@ def _time_after_the_bar(formula: Formula, table: UserTable, unit: Columns) -> st
 
 def _said_to_be_time(keys: Keys, name: str) -> Keys:
     """The summary always says so, and a warning does unless the column plainly holds periods."""
-    if not (is_named_for_time(name) or keys.calendar.is_dated):
+    if not (is_named_for_time(name) or name.lower() in ("t", "day") or keys.calendar.is_dated):
         warn(
             f"No column of periods is named, so {name!r}, after the |, is taken as time. That sets "
             "the order of the rows for lags, blocks and the two halves. To confirm it, add "
