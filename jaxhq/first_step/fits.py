@@ -125,7 +125,8 @@ class UnitFits:
     def select_terms(self, terms: np.ndarray) -> "UnitFits":
         """The same fits, of which only the terms at these places are reported and redone."""
         source = self.record.select_terms(terms) if self.raw_data else self.source
-        effects = self.pooled
+        if (effects := self.pooled) is not None:
+            effects = replace(effects, rows=replace(effects.rows, terms=effects.rows.terms[terms]))
         return replace(
             self,
             terms=tuple(self.terms[place] for place in terms),
@@ -136,7 +137,7 @@ class UnitFits:
             source=source,
             strength=self.strength and self.strength.select_terms(terms),
             halves=self.halves and self.halves.select_terms(terms),
-            pooled=effects and replace(effects, rows=replace(effects.rows, terms=terms)),
+            pooled=effects,
         )
 
     @property

@@ -135,6 +135,14 @@ def test_each_term_flips_its_own_errors_with_the_same_signs(monkeypatch):
     assert_allclose(call().replicates.iloc[:, 1:], fit.replicates.iloc[:, 1:], atol=1e-9)
 
 
+def test_with_time_effects_a_term_alone_is_drawn_as_among_all():
+    rows = skewed(150).eval("w = x ** 4")
+    call = partial(luck, "y ~ other | time", rows, weights="w", tau=0.9, draws=19)
+    alone = call(terms="other")
+    assert "imputed" in str(alone)
+    assert_allclose(alone.replicates, call().replicates.iloc[:, 1:], atol=1e-9)
+
+
 def test_uneven_variances_do_not_hide_correlation_over_time():
     rng = np.random.default_rng(0)
     x = rng.lognormal(size=(300, 24))
