@@ -56,7 +56,10 @@ def measure_leverage(job: Job) -> Leverage:
     shortfall = _shortfall(sample, model, fits.rows.terms)
     needed = np.sqrt(units) * np.abs(shortfall) > MATERIAL
     shared = [_shared_loss(sample.fit, term, job.scheme.block_length) for term in fits.rows.terms]
-    needed |= np.sqrt(units) * np.array(shared) > BIAS  # which takes a size of 5% to about 3%
+    too_wide = np.sqrt(units) * np.array(shared) > BIAS  # which takes a size of 5% to about 3%
+    # Under common shocks the fits absorb errors that units share, and imputing draws each alone.
+    if too_wide.any() and not job.dependence.tests.common:
+        needed |= too_wide
     if not engine.follows("the rows' variances are modelled"):
         return Leverage(shortfall, np.zeros(len(needed), bool))
     terms = zip(fits.rows.terms, needed, strict=True)

@@ -83,6 +83,15 @@ def test_a_shared_trend_does_not_widen_luck(monkeypatch):
     assert call().replicates.std().item() > 1.5 * expected
 
 
+def test_a_shared_trend_keeps_its_residuals_under_common_shocks():
+    """Imputing draws each unit alone, and so would lose the shocks that the trends absorb."""
+    rng = np.random.default_rng(0)
+    own, shocks = rng.normal(size=(1500, 12)), np.outer(rng.normal(size=1500), rng.normal(size=12))
+    for y, imputed in ((own, True), (own + shocks, False)):
+        fit = luck("y ~ year", long(y=y).eval("year = time"), terms="year", tau=0.9, draws=19)
+        assert ("imputed" in str(fit)) == imputed
+
+
 @pytest.mark.parametrize("tails", [0, 0.25])
 def test_imputed_errors_are_distributed_as_the_true_ones(tails):
     rng, units = np.random.default_rng(0), 6000
