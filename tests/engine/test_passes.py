@@ -1,6 +1,7 @@
 """Formulas over the units, by NumPy and on a device, against the same sums taken whole."""
 
 import _thread
+import signal
 import time
 
 import jax
@@ -77,7 +78,10 @@ def test_tiles_are_halved_while_the_device_runs_out_of_memory(most, monkeypatch)
             passes.each("", abs, [values])
 
 
-def test_ctrl_c_stops_a_pass_before_its_last_tiles():
+def test_ctrl_c_stops_a_pass_before_its_last_tiles(request):
+    # A shell's background job starts with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     done = []
 
     def slow(values):
