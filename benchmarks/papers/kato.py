@@ -1,4 +1,4 @@
-"""Fixed-effects quantile regression: tables 1 to 4 of Kato, Galvao and Montes-Rojas.
+"""Fixed-effects quantile regression: tables 1 to 4 of Kato, Galvao and Montes-Rojas (2010).
 
 Tables 1 and 2 are rerun whole. Of tables 3 and 4 we rerun N = 25, with T = 5 and 10, for every
 law of the errors, scheme and quartile. Table 4 cannot come from the stated design: its intervals

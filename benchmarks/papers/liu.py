@@ -1,4 +1,4 @@
-"""The joint confidence sets of Liu: exact without noise, and too small when it reorders units.
+"""Liu's (2020) joint confidence sets: exact without noise, and too small when it reorders units.
 
 Ranks are uniform, and a unit's mean is its rank. `examples/oil_and_military.py` has the study.
 """
