@@ -1,9 +1,11 @@
-"""Coverage of nominal 95% intervals in our own designs. Coefficients are standard normal.
+"""Coverage of nominal 95% intervals in our own designs. Coefficients are standard normal,
+or for the density's band have one of the `SHAPES`.
 
 In the stochastic design they are drawn, and the target is the normal quantile. In the
 deterministic one they lie on the grid i / (N + 1), and the target is the grid's own quantile.
 """
 
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from scipy import signal, stats
 
 import jaxhq as hq
 from benchmarks.common import choose, covers, show, simulate
+from jaxhq.results.inference import density_band
 
 TAU = (0.1, 0.3, 0.5, 0.7, 0.9)
 DESIGNS = ("stochastic", "deterministic")
@@ -125,5 +128,31 @@ def conditional(quick: bool) -> None:
     show(f"Conditional quantiles, N = 200, T = 80: {samples} samples, {DRAWS} draws", table)
 
 
+SHAPES = {"normal": stats.norm(), "skewed": stats.gamma(4, -2, 0.5), "heavy": stats.t(5, 0, 0.775)}
+
+
+def density_sample(rng: Any, seed: int, shape: str, world: World) -> Any:
+    """Whether the plotted band holds the true density, at five of its quantiles."""
+    law, size = SHAPES[shape], (world.units, world.periods)
+    y = law.rvs((world.units, 1), random_state=rng) + rng.normal(0, world.noise, size)
+    y += world.shock * rng.standard_normal(world.periods)
+    fit = hq.quantiles(hq.Panel.from_arrays(y), correction="deconvolution", auto=True, draws=0)
+    curve, points = fit._found.tables["density"], law.ppf([0.05, 0.25, 0.5, 0.75, 0.95])
+    band = density_band(curve["density"].to_numpy(), curve["std_error"].to_numpy(), 0.95)
+    low, high = (np.interp(points, curve["at"], edge) for edge in band)
+    return (low <= law.pdf(points)) & (law.pdf(points) <= high)
+
+
+def density(quick: bool) -> None:
+    samples, rows = 2 if quick else 500, []
+    worlds = [World(50, 20, 3), World(300, 20, 3), World(300, 30, 3, shock=1.2), World(3000, 20, 3)]
+    for world, shape in product(worlds, SHAPES):
+        held = simulate(density_sample, samples, shape, world).mean(0)
+        row = {"N": world.units, "shock": world.shock, "shape": shape}
+        rows.append(row | {"least": held.min(), "mean": held.mean()})
+    show(f"The density's band, at five points: {samples} samples", rows)
+
+
 if __name__ == "__main__":
-    choose({part.__name__: part for part in (small, dependent, large, slope, conditional)}, __doc__)
+    parts = (small, dependent, large, slope, conditional, density)
+    choose({part.__name__: part for part in parts}, __doc__)

@@ -29,6 +29,7 @@ class Check(NamedTuple):
     serious: bool  # a serious check warns
     message: str
     remedy: Remedy | None = None  # None where no argument can mend it
+    note: bool = False  # it neither warns nor passes: it could not be made, or only informs
 
 
 @contextmanager

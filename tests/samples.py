@@ -78,6 +78,11 @@ def serious(fit):
     return {name: check for name, check in fit.diagnostics["checks"].items() if check["serious"]}
 
 
+def details(fit):
+    """The whole summary, on one line."""
+    return " ".join(str(fit.summary(details=True)).split())
+
+
 def follow_remedies(estimator, panel, corrections, **options):
     """Start from each of `corrections`, and follow every remedy. Return the fits where advice ends.
 

@@ -23,6 +23,7 @@ from jaxhq.bootstrap.job import Job, measure_signal, shared_shifts, with_shared_
 from jaxhq.bootstrap.resampling import ResamplingLike
 from jaxhq.checks import bias, correlation, replication, shape
 from jaxhq.checks.first_step import checks as step_checks
+from jaxhq.checks.yardstick import longer_series
 from jaxhq.corrections.correction import Correction
 from jaxhq.data.columns import Columns, TableLike
 from jaxhq.data.digest import digest
@@ -184,7 +185,7 @@ def _checks(job: Job, levels: np.ndarray) -> list[Check]:
             errors**2 + job.dependence.scores.shared[:, None] * job.signal.mean_squared_error
         )
     std_errors = {"stochastic": errors}
-    advice = f"No correction supports this model; longer series help ({argument('min_periods')})."
+    advice = f"No correction supports this model; {longer_series(job.fits.lengths)} help."
     size = curve.bias_from_noise(curve.of_sorted(job.fits.ordered), job.signal)
     from_noise = bias.Bias(size, advice, subject="Bias from noise")
     return [

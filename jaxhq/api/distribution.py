@@ -115,7 +115,7 @@ def _curves(points: np.ndarray, shown: np.ndarray, default_grid: bool, job: Job)
     fits, units = job.fits, len(job.fits.units)
     cdf = Cdf(points + fits.tie_width(points, job.engine.dtype))
     below = np.asarray(order.count_each(fits.ordered[None], cdf.points))[0][shown]
-    tails = shape.units_beyond(min(below.min(), units - below.max()), "at")
+    tails = shape.units_beyond(min(below.min(), units - below.max()), "at", most=units / 2)
     return Curves(
         method="distribution",
         title="Distribution of unit coefficients",

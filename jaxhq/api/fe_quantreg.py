@@ -153,7 +153,7 @@ def _regress(asked: _Asked, engine: Engine, panels: list[Within]) -> Findings:
     fits = [panel.fit(engine, levels) for panel in panels]
     fit, slopes = fits[0], _combine(panels, [own.slopes() for own in fits])[places].ravel()
     replicates, std_errors, drawn = np.empty((0, slopes.size)), None, NO_DRAWS
-    notes = ["tau is a quantile of the outcome, given the regressors and the unit's effect."]
+    notes = []
     if asked.draws:
         drawn = _draw(asked, engine, fits)
         replicates = drawn.solutions[:, places].reshape(-1, slopes.size)
@@ -163,7 +163,8 @@ def _regress(asked: _Asked, engine: Engine, panels: list[Within]) -> Findings:
     if asked.correction is None:
         bias = neighbours.incidental_parameters(len(rows.units), periods, _remedy(asked))
     else:
-        bias = neighbours.left_by_jackknife(len(rows.units), periods, levels)
+        lengths = np.concatenate([members.lengths for members in rows.members])
+        bias = neighbours.left_by_jackknife(lengths, levels)
         notes.append(
             "The slopes are corrected by the half-panel jackknife. The effects and the objective "
             "are those of the plain fit."
@@ -189,7 +190,8 @@ def _regress(asked: _Asked, engine: Engine, panels: list[Within]) -> Findings:
         interval="percentile",
     )
     ties = neighbours.tied_outcomes(fit.tied_shares(), levels)
-    return report(found, engine, [bias, *ties, *drawn.checks])
+    meaning = "tau is a quantile of the outcome, given the regressors and the unit's effect."
+    return report(found, engine, [bias, *ties, *drawn.checks], [meaning])
 
 
 def _combine(panels: list[Within], slopes: list[np.ndarray]) -> np.ndarray:

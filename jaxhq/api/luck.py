@@ -143,7 +143,7 @@ def luck(
         sign_flips.over_time(job, by_luck, persistence, factors),
         sign_flips.skewed_errors(job, by_luck),
         *sign_flips.high_leverage(job, by_luck, leverage, estimate, replicates),
-        *sign_flips.few_blocks(job),
+        *sign_flips.few_blocks(job, persistence),
         sign_flips.shocks_that_last(job, estimate, replicates, persistence),
         *each_unit.biased_units(job, removed=False),
         *first_step.checks(job),

@@ -175,20 +175,19 @@ def _rank(asked: _Asked, engine: Engine, fits: UnitFits) -> Findings:
         tables=job.tables() | {"ranking": pd.DataFrame({"place": ranking})},
         diagnostics={**fits.sizes, "x_star": star, "bootstrap": bootstrap, "m": size}
         | replication.facts(job, uncorrected),
-        notes=_notes(fits, star),
         std_error=std_errors.ravel(),
     )
     errors = fits.rows.by_unit("checks", _fitted_errors, point)
     checks = [
-        neighbours.reordering(fitted[ranking], errors[ranking]),
+        neighbours.reordering(fitted[ranking], errors[ranking], fits.lengths),
         *first_step.checks(job),
         shape.units_beyond_tau(units, levels),
         replication.check(job, uncorrected),
     ]
-    return report(found, engine, checks)
+    return report(found, engine, checks, _remarks(fits, star))
 
 
-def _notes(fits: UnitFits, star: dict[str, float]) -> tuple[str, ...]:
+def _remarks(fits: UnitFits, star: dict[str, float]) -> tuple[str, ...]:
     where = ", ".join(f"{term} = {value:.4g}" for term, value in star.items())
     notes = [
         f"tau is a unit's rank by its fitted outcome at {where}. "

@@ -170,6 +170,7 @@ def _density_table(terms: Sequence[str], density: np.ndarray | None) -> dict[str
         "term": np.array(terms, object).repeat(density.shape[2]),
         "at": density[:, 0].ravel(),
         "density": density[:, 1].ravel(),
+        "std_error": density[:, 2].ravel(),
     }
     return {"density": pd.DataFrame(columns)}
 
@@ -259,9 +260,9 @@ def _shape_checks(
     remedy = corrected.bias.remedy if corrected.bias else None
     if isinstance(curves.statistic, Curve):
         return shape.falling_curve(
-            corrected.estimate, errors, places, remedy, is_sorted=_sorts(job, curves)
+            job, corrected.estimate, errors, places, remedy, is_sorted=_sorts(job, curves)
         )
-    return shape.negative_variance(corrected.estimate, places, remedy)
+    return shape.negative_variance(job, corrected.estimate, places, remedy)
 
 
 def facts(correction: Correction, job: Job, own: Mapping[str, np.ndarray]) -> dict[str, object]:
@@ -282,21 +283,33 @@ def facts(correction: Correction, job: Job, own: Mapping[str, np.ndarray]) -> di
     }
 
 
-def report(found: Findings, engine: Engine, checks: Sequence[Check]) -> Findings:
-    """Add the checks and the run's facts to what was `found`, and warn of the serious checks."""
+def report(
+    found: Findings, engine: Engine, checks: Sequence[Check], remarks: Sequence[str] = ()
+) -> Findings:
+    """Add the checks and the run's facts to what was `found`, and warn of the serious checks.
+
+    `remarks` are notes that even the short summary shows, as the engine's are.
+    """
+    remarks = [*remarks, *engine.notes]
     versions = {name: sys.modules[name].__version__ for name in ("jax", "numpy", "pandas")}
     diagnostics = {
         **found.diagnostics,
         "draws": len(found.replicates),
         **engine.describe(),
         "checks": {
-            c.name: {"serious": bool(c.serious), "message": c.message, "remedy": c.remedy}
+            c.name: {
+                "serious": bool(c.serious),
+                "passed": not (c.serious or c.note),
+                "message": c.message,
+                "remedy": c.remedy,
+            }
             for c in checks
         },
+        "remarks": remarks,
         "versions": {"jaxhq": jaxhq.__version__} | versions,
     }
     serious = [check.message for check in checks if check.serious]
     for message in serious:
         warn(message, InferenceWarning)
     lines = [c.message for c in checks if not c.serious] + [f"Warning: {m}" for m in serious]
-    return replace(found, diagnostics=diagnostics, notes=(*found.notes, *engine.notes, *lines))
+    return replace(found, diagnostics=diagnostics, notes=(*found.notes, *remarks, *lines))

@@ -126,7 +126,7 @@ def shrink(
             "not towards its own cluster."
         )
     if job.engine.checkpoint:
-        notes.append("Shrinking refits nothing, so it writes no checkpoint.")
+        job.engine.remark("Shrinking refits nothing, so it writes no checkpoint.")
     found = Findings(
         method="shrink",
         title=f"Shrunk unit coefficients: {fits.subject}",

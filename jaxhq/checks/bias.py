@@ -14,6 +14,7 @@ from jaxhq.checks.yardstick import (
     longer_series,
     luck_test,
     named,
+    or_fewer_terms,
 )
 from jaxhq.errors import some
 
@@ -30,16 +31,29 @@ class Bias(NamedTuple):
     causes: Sequence[Check] = ()  # which are serious only if the bias is
 
 
-def only_longer_series() -> str:
-    return f"Only {longer_series()} or fewer terms help."
+def only_longer_series(job: Job) -> str:
+    return f"Only {longer_series(job.fits.lengths)}{or_fewer_terms(job.fits.regressors)} help."
 
 
-def omitted_cause() -> str:
+def omitted_cause(job: Job) -> str:
+    terms = " or ".join(["a square", *terms_for_shocks(job)])
     return (
         "Beside a trend or common shocks, the cause may as well be something that the model leaves "
-        "out: add a square, time effects or period_mean(). If a regressor does respond to past "
+        f"out: add {terms}. If a regressor does respond to past "
         f"errors, use {command('quantiles')} with {spell({'correction': 'jackknife'})}."
     )
+
+
+def terms_for_shocks(job: Job) -> list[str]:
+    """The ways to model common shocks that this model does not have yet, and can take."""
+    panel = job.fits.record.panel
+    panel = panel.as_given or panel
+    absorbed = panel.common_x is not None and np.ptp(panel.common_x, axis=0).any()
+    lacking = {
+        'time effects ("y ~ x | year")': not (panel.time_effects or absorbed),
+        "period_mean() of the outcome": not panel.period_means,
+    }
+    return [words for words, lacks in lacking.items() if lacks]
 
 
 def off_centre(job: Job, bias: Bias, std_errors: StdErrors) -> list[Check]:
@@ -81,7 +95,7 @@ def biased_units(
     unknown, lags = np.isnan(found.measured), np.isin(job.fits.terms, found.lagged)
     if found.dynamic and (unknown.all() or unknown[lags].any()):
         message = f"{cause}, and too few units can be fitted in halves to measure that."
-        return [Check(name, True, f"{message} {only_longer_series()}")]
+        return [Check(name, True, f"{message} {only_longer_series(job)}")]
     moved = (found.size - found.removable if removed else found.size)[:, None] * shift
     own, both = (
         np.max([in_std_errors(np.abs(size), errors) for errors in std_errors.values()], axis=0)
@@ -92,9 +106,9 @@ def biased_units(
         if removed and found.removable.any():
             return [Check(name, False, f"{cause}. {bias_removed(job)}")]
         return [Check(name, False, f"{cause}; that moves the results by {size}.")]
-    advice = only_longer_series() if remedy is None else f"Use {spell(remedy)}."
+    advice = only_longer_series(job) if remedy is None else f"Use {spell(remedy)}."
     if not found.dynamic and found.doubtful[flagged].all():
-        remedy, advice = None, omitted_cause()
+        remedy, advice = None, omitted_cause(job)
     message = f"{cause}, which moves {named(job.fits.terms, flagged)} by {size}. {advice}"
     return [Check(name, True, message, remedy)]
 
@@ -121,7 +135,8 @@ def bias_removed(job: Job) -> str:
 def signal_share(job: Job, *, needed: bool = True) -> Check:
     """Signal is `needed` where results mean little unless the units differ."""
     shares, terms = job.signal.share[:, 0], job.fits.terms
-    if needed and (low := shares < LEAST_SHARE).any():
+    low = shares < LEAST_SHARE
+    if needed and low.any():
         differ = ", which also tells whether they differ at all"
         if job.fits.linear and not job.dynamic:
             differ = f", and whether they differ at all, by {luck_test()}"
@@ -129,7 +144,7 @@ def signal_share(job: Job, *, needed: bool = True) -> Check:
             f"The signal share is under {LEAST_SHARE} for {named(terms, low)}: the spread across "
             "units is nearly all noise, and the true coefficients may not differ. The data can "
             f"still tell their mean, by {command('moments')} with {spell({'correction': 'auto'})}"
-            f"{differ}. For more, use {longer_series()}."
+            f"{differ}. For more, use {longer_series(job.fits.lengths)}."
         )
         return Check("signal_share", True, message)
     listed = ", ".join(f"{term} {share:.2f}" for term, share in zip(terms, shares, strict=True))
@@ -137,4 +152,5 @@ def signal_share(job: Job, *, needed: bool = True) -> Check:
         "signal_share",
         False,
         f"Signal share (the part of the spread across units that is not noise): {listed}.",
+        note=bool(low.any()),
     )

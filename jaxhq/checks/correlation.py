@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhq.advice import BIAS, Check, Remedy, argument, spell, with_draws
+from jaxhq.advice import BIAS, Check, Remedy, spell, with_draws
 from jaxhq.bootstrap.job import Job
 from jaxhq.checks.yardstick import (
     MISSED_VARIANCE,
@@ -14,6 +14,7 @@ from jaxhq.checks.yardstick import (
     in_std_errors,
     longer_series,
     named,
+    or_fewer_terms,
 )
 from jaxhq.dependence.measure import FEWEST_PERIODS
 from jaxhq.dependence.residuals import shifts_under_period_means
@@ -98,7 +99,7 @@ def over_time(job: Job, before_blocks: Remedy | None, *, allowed_for: bool) -> l
     )
     periods = job.fits.typical_length
     if periods < FEWEST_PERIODS or before_blocks is None:
-        return [Check(name, True, f"{message} Blocks require {longer_series()}.")]
+        return [Check(name, True, f"{message} Blocks require {longer_series(job.fits.lengths)}.")]
     block = "auto" if job.dependence.scores.block_length(periods) > 1 else 2
     remedy = with_draws({**job.scheme.remedy(block=block), **before_blocks}, job.draws)
     return [Check(name, True, f"{message} Use {spell(remedy)}.", remedy)]
@@ -146,10 +147,9 @@ def singular(job: Job) -> list[Check]:
     elif failed:
         message += f" In {failed:,} fits none would do, and the unit kept its own estimate."
     if serious:
-        message += (
-            f" That understates the noise: raise {argument('min_periods')}, or use fewer terms."
-        )
-    return [Check("singular_resamples", serious, message)]
+        cure = longer_series(job.fits.lengths) + or_fewer_terms(job.fits.regressors)
+        message += f" That understates the noise. Use {cure}."
+    return [Check("singular_resamples", serious, message, note=bool(failed))]
 
 
 def short_for_blocks(job: Job) -> list[Check]:
@@ -157,7 +157,7 @@ def short_for_blocks(job: Job) -> list[Check]:
     if job.scheme.block_length == 1 or not short:
         return []
     message = (
-        f"{short:,} units are shorter than two blocks, so their noise is understated. "
-        f"Raise {argument('min_periods')}, or shorten the block."
+        f"{short:,} units are shorter than two blocks, so their noise is understated. Shorten the "
+        f"block, or leave them out with {spell({'min_periods': 2 * job.scheme.block_length})}."
     )
-    return [Check("short_for_blocks", short > 0.05 * len(job.fits.units), message)]
+    return [Check("short_for_blocks", short > 0.05 * len(job.fits.units), message, note=True)]

@@ -40,10 +40,11 @@ def discoveries_under_shocks(job: Job) -> list[Check]:
     if not (flagged := shared > MOST_SHARED).any():
         message = "Under common shocks, the share of false discoveries varies more between samples."
         return [Check(name, False, message)]
+    terms = " or ".join(["factor returns", *bias.terms_for_shocks(job)])
     message = (
         f"Common shocks make up {shared.max():.0%} of the noise in {named(job.fits.terms, flagged)}"
         ", so the share of false discoveries can be well above the q-value. Put the shocks in the "
-        'model, as factor returns or as time effects ("y ~ x | year").'
+        f"model: add {terms}."
     )
     return [Check(name, True, message)]
 
@@ -56,7 +57,7 @@ def biased_units(job: Job, *, removed: bool) -> list[Check]:
     name, cause = bias.bias_name_and_cause(job)
     if removed and not found.dynamic and not (found.size - found.removable).any():
         return [Check(name, False, f"{cause}. {bias.bias_removed(job)}")]
-    advice = bias.omitted_cause()
+    advice = bias.omitted_cause(job)
     if found.dynamic or not found.doubtful[found.size != 0].all():
         better = {"correction": "jackknife" if found.dynamic else "auto"}
         advice = f"Use {command('quantiles')} with {spell(better)}."

@@ -41,7 +41,8 @@ def weak_instruments(job: Job) -> list[Check]:
         f"The instruments for {named(terms, flagged)} are weak: the first-stage F is under {WEAK} "
         f"in {weak.max():.0%} of the units{given}. Those estimates lean towards least squares and "
         f"have heavy tails, so the intervals may miss. Use stronger instruments, or "
-        f"{longer_series()}. {where} each unit's F; choosing units by it would add a bias."
+        f"{longer_series(job.fits.lengths)}. {where} each unit's F; choosing units by it would "
+        "add a bias."
     )
     return [Check("weak_instruments", True, message)]
 
@@ -129,7 +130,8 @@ def curved_terms(job: Job, shift: np.ndarray, std_errors: StdErrors) -> list[Che
         f"The derived term {named(job.fits.terms, flagged)} is curved within a unit's noise, so "
         "its standard error follows its own error. That can move deconvolution's results by about "
         f"{ratios.max():.1f} standard errors. For a monotone function of one coefficient, apply "
-        f"it to that coefficient's quantiles instead. Otherwise only {longer_series()} help."
+        f"it to that coefficient's quantiles instead. "
+        f"Otherwise only {longer_series(job.fits.lengths)} help."
     )
     return [Check("curved_term", True, message)]
 
@@ -141,16 +143,16 @@ def of_pooled(job: Job) -> list[Check]:
         return []
     if others := fits.only_informing:
         message = f"Units that inform only the fixed effects and pooled terms: {others:,}."
-        found.append(Check("informing_units", False, message))
+        found.append(Check("informing_units", False, message, note=True))
     if biased := fits.pooled.biased:
         message = (
             f"Two-stage least squares in short series biases the pooled coefficient of "
             f"{some(biased)}. Its standard error counts that bias."
         )
-        found.append(Check("pooled_bias", False, message))
+        found.append(Check("pooled_bias", False, message, note=True))
     if fits.linear_record.thin:
         message = "Few units share each pooled term, so its error counts in each unit's noise."
-        found.append(Check("thin_effects", False, message))
+        found.append(Check("thin_effects", False, message, note=True))
     if (sets := fits.pooled.unlinked_sets) > 1 and "Intercept" in fits.terms:
         message = (
             f"No fixed effect links {sets:,} sets of units, so the effects are taken to average "
@@ -158,7 +160,7 @@ def of_pooled(job: Job) -> list[Check]:
         )
         if serious := len(fits.terms) == 1:
             message += " To compare units within their set, centre the outcome in each set first."
-        found.append(Check("unlinked_units", serious, message))
+        found.append(Check("unlinked_units", serious, message, note=True))
     return found
 
 

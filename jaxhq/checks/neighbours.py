@@ -11,13 +11,13 @@ UNITS_A_PERIOD = 4  # beyond which the bias of fixed effects matters
 MOST_TIED = 0.05  # of the rows
 
 
-def reordering(fitted: np.ndarray, std_errors: np.ndarray) -> Check:
+def reordering(fitted: np.ndarray, std_errors: np.ndarray, lengths: np.ndarray) -> Check:
     """From the units' sorted fitted outcomes (N,), whose errors are NaN for an exact fit."""
     apart = np.hypot(std_errors[1:], std_errors[:-1])
     known = np.isfinite(apart)
     if not known.any():
         message = "With exact fits, noise that reorders the units cannot be seen."
-        return Check("reordering", False, message)
+        return Check("reordering", False, message, note=True)
     gaps, apart = np.diff(fitted)[known], apart[known]
     swapped = np.mean(
         np.where(apart > 0, scipy.special.ndtr(-gaps / np.where(apart > 0, apart, 1)), 0)
@@ -27,7 +27,7 @@ def reordering(fitted: np.ndarray, std_errors: np.ndarray) -> Check:
         return Check("reordering", False, message)
     message += (
         " The method assumes that it reorders none, so its intervals and confidence sets "
-        f"cover less than they say. Use {longer_series()}, or {command('quantiles')}."
+        f"cover less than they say. Use {longer_series(lengths)}, or {command('quantiles')}."
     )
     return Check("reordering", True, message)
 
@@ -56,17 +56,19 @@ def tied_outcomes(shares: np.ndarray, levels: np.ndarray) -> list[Check]:
     return [Check("tied_outcomes", True, message)]
 
 
-def left_by_jackknife(units: int, periods: float, levels: np.ndarray) -> Check:
+def left_by_jackknife(lengths: np.ndarray, levels: np.ndarray) -> Check:
     """The next term of the bias is smaller by about the rows that a unit has beyond tau."""
+    units, periods = len(lengths), float(lengths.mean())
     beyond = periods * np.minimum(levels, 1 - levels).min()
     share = min(1, 1 / (2 * beyond))
     if share**2 * units <= UNITS_A_PERIOD * periods:
         return Check(
             "bias", False, f"Rows of a typical unit beyond the outermost tau: {beyond:.3g}."
         )
+    cure = "Use" if np.all(levels == 0.5) else "Choose a tau nearer to the centre, or use"
     message = (
         f"A typical unit has {beyond:.3g} rows beyond the outermost tau, so at N = {units:,} the "
-        "bias that the jackknife leaves can exceed a standard error. Choose a tau nearer to the "
-        f"centre, or use {longer_series()}."
+        "bias that the jackknife leaves can exceed a standard error. "
+        f"{cure} {longer_series(lengths)}."
     )
     return Check("bias", True, message)

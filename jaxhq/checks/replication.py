@@ -92,7 +92,13 @@ def check(
         return Check(NAME, True, f"{message} {_cause_and_cure(flagged, remedy)}", remedy)
     if nothing_lasts(job).any():
         return Check(NAME, True, f"{message} {MEAN_STANDS}")
-    return Check(NAME, False, message)
+    return Check(NAME, False, message, note=not is_shown(job))
+
+
+def is_shown(job: Job) -> bool:
+    """Whether the halves could be fitted for every term, and show that some spread lasts."""
+    halves = job.dependence.replication
+    return job.dependence.measured and all(found.units and found.lasts for found in halves)
 
 
 def described(job: Job, removed: np.ndarray) -> str:

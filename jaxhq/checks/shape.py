@@ -11,25 +11,36 @@ import numpy as np
 from jaxhq.advice import Check, Remedy, argument, either, spell
 from jaxhq.bootstrap.job import Job
 from jaxhq.checks.replication import nothing_lasts
-from jaxhq.checks.yardstick import Places, StdErrors, longer_series, luck_test, named
+from jaxhq.checks.yardstick import (
+    Places,
+    StdErrors,
+    longer_series,
+    luck_test,
+    named,
+    some_are_short,
+)
 from jaxhq.kernels.weighting import Weighting, weighted_quantiles
 from jaxhq.statistics.mean_and_variance import VARIANCE
 
 
-def units_beyond(beyond: float, name: str) -> Check:
-    """`beyond` is the least number of units on the far side of a point of the argument `name`."""
+def units_beyond(beyond: float, name: str, *, most: float) -> Check:
+    """`beyond` is the least number of units on the far side of a point of the argument `name`.
+
+    A point at the centre would leave the `most`.
+    """
     quoted = argument(name, "`{}`")
     if beyond < 3 - 1e-9:
+        cure = f"Choose {quoted} nearer to the centre." if most >= 3 else "Only more units help."
         message = (
             f"Fewer than 3 units lie beyond the outermost {quoted}, too few for an interval "
-            f"there. Choose {quoted} nearer to the centre."
+            f"there. {cure}"
         )
         return Check("units_beyond", True, message)
     return Check("units_beyond", False, f"Units beyond the outermost {quoted}: {beyond:,.0f}.")
 
 
 def units_beyond_tau(units: int, levels: np.ndarray) -> Check:
-    return units_beyond(units * min(levels[0], 1 - levels[-1]), "tau")
+    return units_beyond(units * min(levels[0], 1 - levels[-1]), "tau", most=units / 2)
 
 
 def at_weighted_quantiles(job: Job, weighting: Weighting, levels: np.ndarray) -> list[Check]:
@@ -44,7 +55,10 @@ def at_weighted_quantiles(job: Job, weighting: Weighting, levels: np.ndarray) ->
         for side in ("left", "right")
     )
     beyond = min(upto.min(), units - below.max()) - 0.5  # the unit at the quantile counts half
-    return [units_beyond(beyond, "tau"), gaps_or_bunching(job, levels, (upto - 0.5) / units)]
+    return [
+        units_beyond(beyond, "tau", most=units / 2),
+        gaps_or_bunching(job, levels, (upto - 0.5) / units),
+    ]
 
 
 def gaps_or_bunching(job: Job, levels: np.ndarray, by_count: np.ndarray | None = None) -> Check:
@@ -54,7 +68,7 @@ def gaps_or_bunching(job: Job, levels: np.ndarray, by_count: np.ndarray | None =
     """
     name = "gaps_or_bunching"
     if len(job.fits.units) < 25:
-        return Check(name, False, "Too few units to look for gaps or bunching.")
+        return Check(name, False, "Too few units to look for gaps or bunching.", note=True)
     some = np.unique(np.linspace(0, len(levels) - 1, 100).astype(int))
     levels, parts = levels[some], []
     if by_count is None:
@@ -125,14 +139,13 @@ def unresolved(job: Job, found: Resolution, judged: np.ndarray, places: Places) 
     passing = nothing_lasts(job)  # of which the check `replication` warns
     if not (flags := flags & ~passing[:, None]).any():
         if passing.any():
-            return Check(
-                name, False, "With no lasting spread, the distribution has no clear shape."
-            )
+            message = "With no lasting spread, the distribution has no clear shape."
+            return Check(name, False, message, note=True)
         return Check(name, False, "No sign that the noise hides the distribution's shape.")
     told = np.flatnonzero(flags.any(1))[:MOST_TERMS_TOLD]
     known = " ".join(_still_known(job.fits.terms[term], found.findings[term]) for term in told)
-    lengths, shorter = job.fits.lengths, ""
-    if lengths.min() < np.median(lengths) / 2:
+    shorter = ""
+    if some_are_short(job.fits.lengths):
         shorter = f"Leaving out the shortest units may help ({argument('min_periods')}). "
     cause = "quite different ones fit them as well"
     if any(found.findings[term].misfits for term in told):
@@ -154,7 +167,7 @@ def not_converged(job: Job, converged: Sequence[bool]) -> list[Check]:
         return []
     message = (
         f"Deconvolution did not converge for {named(job.fits.terms, failed)}. "
-        f"Look at its plot, and leave out units with very few periods ({argument('min_periods')})."
+        f"Look at its plot for units far from the rest, or use {longer_series(job.fits.lengths)}."
     )
     return [Check("law_not_converged", True, message)]
 
@@ -166,6 +179,7 @@ def _still_known(term: str, found: TermFindings) -> str:
 
 
 def falling_curve(
+    job: Job,
     estimate: np.ndarray,
     std_errors: StdErrors,
     places: Places,
@@ -188,25 +202,27 @@ def falling_curve(
             f"The corrected curve falls {places.describe(falls)}, by less than a standard error. "
             f"{cure}"
         )
-        return [Check(name, False, message)]
+        return [Check(name, False, message, note=True)]
     message = (
         f"The corrected curve falls {places.describe(flagged)}, which no true curve does, so the "
-        f"correction has failed. {done}{_advice(remedy)}"
+        f"correction has failed. {done}{_advice(job, remedy)}"
     )
     return [Check(name, True, message, remedy)]
 
 
-def negative_variance(moments: np.ndarray, places: Places, remedy: Remedy | None) -> list[Check]:
+def negative_variance(
+    job: Job, moments: np.ndarray, places: Places, remedy: Remedy | None
+) -> list[Check]:
     """`moments` (M, 2) are each term's mean and variance."""
     if not (negative := moments[:, VARIANCE] < 0).any():
         return []
     message = (
         f"The corrected variance of {named(places.terms, negative)} is below zero: the correction "
         "took off more than the estimates' whole spread. Either it overcorrects, or the units "
-        f"hardly differ. {_advice(remedy)}"
+        f"hardly differ. {_advice(job, remedy)}"
     )
     return [Check("negative_variance", True, message, remedy)]
 
 
-def _advice(remedy: Remedy | None) -> str:
-    return f"Use {longer_series()}." if remedy is None else f"Use {spell(remedy)}."
+def _advice(job: Job, remedy: Remedy | None) -> str:
+    return f"Use {longer_series(job.fits.lengths)}." if remedy is None else f"Use {spell(remedy)}."

@@ -44,7 +44,9 @@ def over_time(job: Job, luck: Luck, persistence: float, stretch: np.ndarray) -> 
         return Check(name, False, f"{cause}, which changes little.")
     message = f"{cause}, so the p-values for {named(job.fits.terms, flagged)} are too small."
     if job.fits.typical_length < FEWEST_PERIODS:
-        return Check(name, True, f"{message} Blocks require {longer_series()}.")
+        return Check(name, True, f"{message} Blocks require {longer_series(job.fits.lengths)}.")
+    if job.fits.sizes["periods"] // FEWEST_BLOCKS < 2:
+        return Check(name, True, f"{message} {_in_place_of_signs()}")
     remedy = {"resampling": {"block": "auto"}}
     return Check(name, True, f"{message} Use {spell(remedy)}.", remedy)
 
@@ -100,7 +102,7 @@ def high_leverage(
         f"For {named(terms, leverage.imputed)}, the fit of the other terms distorts the residuals. "
         "So the draws flip errors that are imputed from a model of the rows' variances."
     )
-    return [Check(name, False, message)]
+    return [Check(name, False, message, note=True)]
 
 
 def shocks_that_last(
@@ -114,12 +116,17 @@ def shocks_that_last(
     allowed = max((1 + persistence) / (1 - persistence), 1) if job.scheme.serial else 1
     noisier = [found.z(allowed) > tuning.SIGNIFICANT for found in job.dependence.replication]
     if not (wider & noisier & replication.nothing_lasts(job)).any():
-        return Check(replication.NAME, False, message)
+        return Check(replication.NAME, False, message, note=not replication.is_shown(job))
     doubt = "So shocks that last, and not the units' own coefficients, may spread the t statistics."
     return Check(replication.NAME, True, f"{message} {doubt} {replication.MEAN_STANDS}")
 
 
-def few_blocks(job: Job) -> list[Check]:
+def _in_place_of_signs() -> str:
+    return f"With so few periods, use {command('moments')} with {spell({'auto': True})}."
+
+
+def few_blocks(job: Job, persistence: float) -> list[Check]:
+    """Errors with any `persistence` need blocks of two periods or more."""
     length = job.scheme.block_length
     blocks = math.ceil(job.fits.sizes["periods"] / length)
     if blocks >= FEWEST_BLOCKS:
@@ -128,10 +135,7 @@ def few_blocks(job: Job) -> list[Check]:
         f"There are only {2**blocks} ways to flip {blocks} signs, so no p-value can be small, "
         "whatever the units' coefficients."
     )
-    if (shorter := job.fits.sizes["periods"] // FEWEST_BLOCKS) < 1:
-        cure = (
-            f"With so few periods, use {command('moments')} with {spell({'correction': 'auto'})}."
-        )
-        return [Check("few_blocks", True, f"{message} {cure}")]
+    if (shorter := job.fits.sizes["periods"] // FEWEST_BLOCKS) < (2 if persistence else 1):
+        return [Check("few_blocks", True, f"{message} {_in_place_of_signs()}")]
     remedy = {"resampling": {"block": shorter}}
     return [Check("few_blocks", True, f"{message} Use {spell(remedy)}.", remedy)]

@@ -43,9 +43,25 @@ def named(terms: Sequence[str], flagged: np.ndarray) -> str:
     return some(term for term, flag in zip(terms, flagged, strict=True) if flag)
 
 
-def longer_series() -> str:
-    """The cure of last resort, for a message."""
-    return f"longer series ({argument('min_periods')})"
+def some_are_short(lengths: np.ndarray) -> bool:
+    """Whether `min_periods` can help: a unit has under half the rows that a quarter of them have.
+
+    `lengths` (N,) are infinite where they are not known.
+    """
+    return bool(2 * lengths.min() < np.quantile(lengths, 0.75, method="lower"))
+
+
+def longer_series(lengths: np.ndarray) -> str:
+    """The cure of last resort, for a message. `lengths` (N,) are the units' rows."""
+    if np.isinf(lengths).any():
+        return "more precise estimates"
+    short = f" ({argument('min_periods')} leaves out the shortest)"
+    return "longer series" + (short if some_are_short(lengths) else "")
+
+
+def or_fewer_terms(regressors: int) -> str:
+    """Another cure for noise, if the model has more than an intercept and one slope."""
+    return " or fewer terms" if regressors > 2 else ""
 
 
 def luck_test() -> str:

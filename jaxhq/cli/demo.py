@@ -39,7 +39,7 @@ def demo(plot: str, seed: int) -> None:
     outputs.echo(str(hq.quantiles(panel, tau=[0.1, 0.25, 0.5, 0.75, 0.9], auto=True)))
 
     outputs.without_windows()
-    from jaxhq.results.plots import add_legend
+    from jaxhq.results.canvas import add_legend
 
     tau = np.arange(2, 99) / 100
     figure = hq.quantiles(panel, tau=tau, auto=True).plot()

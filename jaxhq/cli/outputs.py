@@ -132,6 +132,9 @@ uniform = click.option(
     "--uniform", is_flag=True, default=None, help="Bands that hold along whole curves."
 )
 _files = together(
+    click.option(
+        "--details", is_flag=True, default=None, help="Print every note and check in the summary."
+    ),
     out,
     click.option(
         "--report", metavar="FILE", help=f"Write a paper's table as {', '.join(_REPORTS)}."
@@ -156,7 +159,7 @@ _files = together(
     click.option("--plot", metavar="FILE", help=f"Draw the figure as {', '.join(FIGURES)}."),
     click.option(
         "--plot-kind",
-        type=click.Choice(["curves", "units", "halves"]),
+        type=click.Choice(["curves", "units", "halves", "density"]),
         help="What --plot draws. [default: curves]",
     ),
     click.option("--save", metavar="FILE", help="Save the whole result, for hq.load."),
@@ -201,6 +204,7 @@ class Outputs:
     differences: bool = False
     base: str | None = None
     spread: list[float] | None = None
+    details: bool = False
     out: str | None = None
     report: str | None = None
     below: str | None = None
@@ -223,6 +227,10 @@ class Outputs:
         self._check_report()
         if self.plot_kind is not None and self.plot is None:
             raise InputError("--plot-kind says what --plot draws. Add --plot FILE.")
+        if self.details and self.out == "-":
+            raise InputError(
+                "--out - prints no summary, so --details adds nothing. Give --out FILE."
+            )
         taken = [file for file in files if file]
         out = None if self.out == "-" else self.out
         kinds = (out, WRITERS), (self.sets, WRITERS), (self.units, WRITERS), (self.report, _REPORTS)
@@ -279,7 +287,7 @@ class Outputs:
             level=self.level, interval=self.interval, uniform=self.uniform, rearrange=self.rearrange
         )
         if self.out != "-":
-            echo(str(fit.summary(null=self.null, **shown)))
+            echo(str(fit.summary(null=self.null, details=self.details, **shown)))
         if self.out is not None:
             write_table(fit.tidy(null=self.null, **shown), self.out)
         labels = self._labels(list(fit.params.columns)) if self.label else None
@@ -300,8 +308,8 @@ class Outputs:
                 file.write(f"{_PAGE if suffix == '.html' else ''}{text}\n".encode())
         if self.plot is not None:
             without_windows()
-            if self.plot_kind in ("units", "halves"):
-                figure = fit.plot(labels=labels, kind=self.plot_kind, level=self.level)
+            if self.plot_kind not in (None, "curves"):
+                figure = fit.plot(labels=labels, kind=str(self.plot_kind), level=self.level)
             else:
                 figure = fit.plot(labels=labels, **shown)
             save_figure(figure, self.plot)

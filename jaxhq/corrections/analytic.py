@@ -154,7 +154,7 @@ def _bandwidths(job: Job, variances: np.ndarray) -> np.ndarray:
 
 
 def _bias(job: Job, left: np.ndarray) -> Bias:
-    return bias_with(any_remedy(job), left)
+    return bias_with(job, any_remedy(job), left)
 
 
 @register_dataclass

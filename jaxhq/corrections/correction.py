@@ -59,7 +59,7 @@ class Corrected:
     checks: Sequence[Check] = ()  # the correction's own
     facts: Mapping[str, np.ndarray] = field(default_factory=dict)  # (M,) each, for the diagnostics
     # The rest are for a correction that estimates the coefficients' whole distribution.
-    density: np.ndarray | None = None  # (M, 2, P) points, and the density at each
+    density: np.ndarray | None = None  # (M, 3, P) points, the density, and its standard error
     answers: Sequence[Deconvolved] = ()  # (M,)
     resolution: Resolution | None = None
     with_dependence: Alternative | None = None
@@ -152,6 +152,6 @@ def any_remedy(job: Job) -> Remedy | None:
     return to_deconvolution(job) or to_jackknife(job)
 
 
-def bias_with(remedy: Remedy | None, size: np.ndarray, subject: str = LEFT) -> Bias:
-    advice = only_longer_series() if remedy is None else f"Use {spell(remedy)}."
+def bias_with(job: Job, remedy: Remedy | None, size: np.ndarray, subject: str = LEFT) -> Bias:
+    advice = only_longer_series(job) if remedy is None else f"Use {spell(remedy)}."
     return Bias(size, advice, remedy, subject)

@@ -103,7 +103,7 @@ def checks(job: Job, correction: Correction, pairs: Sequence[PairFit], own: Erro
     remedy = any_remedy(job) if job.fits.raw_data else None
     if correction.name and remedy and remedy["correction"] == correction.name:
         remedy = None
-    longer = longer_series() if job.fits.lengths.min() < job.fits.lengths.max() else "longer series"
+    longer = longer_series(job.fits.lengths)
     advice = f"Use {spell(remedy) if remedy else longer}."
     if not job.fits.raw_data:
         advice = "To take the noise out, give the raw data with a formula."
@@ -128,7 +128,8 @@ def checks(job: Job, correction: Correction, pairs: Sequence[PairFit], own: Erro
         message = f"Net of noise, the correlation of {of(beyond)} lies beyond ±1, and is cut off."
         if failed := bool((excess > TWO_SIDED * least).any()):
             message += f" That is more than chance, so the correction has failed. {advice}"
-        found.append(Check("correlation_beyond_one", failed, message, remedy if failed else None))
+        cure = remedy if failed else None
+        found.append(Check("correlation_beyond_one", failed, message, cure, note=True))
 
     if not correction.name:
         ratios = np.abs([pair.bias for pair in pairs]) / np.where(least > 1e-12, least, np.inf)

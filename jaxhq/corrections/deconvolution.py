@@ -40,6 +40,7 @@ from jaxhq.statistics.mean_and_variance import MEAN, VARIANCE
 from jaxhq.statistics.statistic import Statistic
 
 DENSITY_POINTS = 201
+ERROR_EVERY = 5  # points of the density; its standard errors are interpolated between them
 # The bytes that one term's fit holds: arrays of bins by components, and some of all the units.
 FIT_BYTES, BYTES_A_UNIT = 60_000_000, 200
 # With more values of the regressors, the passes over them outlast the fit of a prior. The threads
@@ -53,7 +54,7 @@ class _Term(NamedTuple):
     """What is kept of one term's distribution."""
 
     answer: Deconvolved
-    density: np.ndarray  # (2, P) points, and the density at each
+    density: np.ndarray  # (3, P) points, the density at each, and its standard error
     findings: shape.TermFindings
 
 
@@ -86,7 +87,7 @@ class Deconvolution(Correction):
             *noise_notes(job),
         ]
         if job.engine.checkpoint and job.fits.linear:
-            notes.append("Deconvolution refits nothing, so it writes no checkpoint.")
+            job.engine.remark("Deconvolution refits nothing, so it writes no checkpoint.")
         return Corrected(
             estimate=estimate,
             bias=None,
@@ -133,7 +134,9 @@ def _deconvolve(job: Job, statistic: Statistic, fitted: FittedDistribution, term
     unresolved = any(answer.unresolved[design].any() for design in job.designs)
     known = _still_known(job, fitted) if unresolved else ()
     findings = shape.TermFindings(fitted.converged, fitted.misfits, *known)
-    return _Term(answer, np.stack([points, fitted.density(points)]), findings)
+    knots = points[::ERROR_EVERY]
+    errors = np.interp(points, knots, fitted.density_errors(knots))
+    return _Term(answer, np.stack([points, fitted.density(points), errors]), findings)
 
 
 def _still_known(job: Job, fitted: FittedDistribution) -> tuple[float, float, bool]:

@@ -66,7 +66,7 @@ class Jackknife(Correction):
             std_errors = {"stochastic": errors}
 
         left, ratios = _bias(job, statistic)
-        bias = bias_with(to_deconvolution(job), left)
+        bias = bias_with(job, to_deconvolution(job), left)
         note = "Corrected by the half-panel jackknife."
         if "deterministic" in job.designs:
             note += " Its deterministic intervals rest on simulation."
@@ -152,7 +152,7 @@ def _short_halves(job: Job, typical: np.ndarray) -> list[Check]:
         f"{typical.max():.1f} times the noise's variance, where the jackknife assumes 2. It "
         "overcorrects, as it does where regressors trend or terms are many."
     )
-    return [Check("short_halves", False, message)]
+    return [Check("short_halves", False, message, note=True)]
 
 
 CORRECTION = Jackknife()

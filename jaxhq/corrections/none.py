@@ -25,7 +25,7 @@ class NoCorrection(Correction):
     def correct(self, job: Job, statistic: Statistic) -> Corrected:
         estimate = evaluate(job, statistic)
         from_noise = statistic.bias_from_noise(estimate, job.signal)
-        bias = bias_with(any_remedy(job), from_noise, "Bias from noise")
+        bias = bias_with(job, any_remedy(job), from_noise, "Bias from noise")
         if job.weighting is not None:
             drawn, errors, freedom = weighted_errors(job, statistic, estimate)
             return Corrected(

@@ -23,9 +23,9 @@ from jaxhq.deconvolution.posterior import (
     UnitPosteriors,
     unit_posteriors,
 )
-from jaxhq.deconvolution.prior import RIDGE, Likelihood, Prior, fit_prior, prior_density
+from jaxhq.deconvolution.prior import RIDGE, Likelihood, Prior, component_densities, fit_prior
 from jaxhq.deconvolution.sample import FARTHEST, Sample, standardise
-from jaxhq.deconvolution.variance import AverageErrors, DeltaMethod
+from jaxhq.deconvolution.variance import LINK_STEP, AverageErrors, DeltaMethod, OfPrior
 from jaxhq.deconvolution.weighted import WeightedDeltaMethod, fitting_weights
 from jaxhq.errors import InputError
 from jaxhq.kernels.normal import ONE_SIDED, TWO_SIDED
@@ -210,8 +210,28 @@ class FittedDistribution:
         standard, prior = self._standard(np.asarray(points, dtype=np.float64)), self._averaged
         weights = prior.smooth + prior.edged_share * (prior.edged - prior.smooth)
         on_grid = 1 - self._masses @ self.posterior.probabilities[:, -1] / self.units
-        density = prior_density(standard, weights, prior.link, self.sample)
+        density = component_densities(standard, prior.link, self.sample) @ weights
         return max(on_grid, 0) * density / self.normal.scale
+
+    def density_errors(self, points: np.ndarray) -> np.ndarray:
+        """(Q,) the standard errors of `density`, as an estimate of the population's.
+
+        They have the parts that a quantile's have, and the shift under the prior with edges.
+        """
+        standard, prior = self._standard(points), self._averaged
+        links = prior.link + LINK_STEP * np.eye(3, 2, -1)  # as fitted, and after a step in each
+        components, *stepped = (component_densities(standard, own, self.sample) for own in links)
+        by_link = [(own - components) @ prior.smooth / LINK_STEP for own in stepped]
+        derivatives = np.column_stack(
+            [components * prior.smooth @ self.delta_method.basis, *by_link]
+        )
+        errors = self.delta_method.of_averages(
+            [OfPrior(own) for own in derivatives], lambda p: np.zeros((len(points), len(points)))
+        )
+        _, weight_of_edges = self._alternatives[0]
+        shift = components @ (prior.edged - prior.smooth)
+        variances = errors.std_errors("stochastic") ** 2 + weight_of_edges * shift**2
+        return np.sqrt(variances) / self.normal.scale
 
     def unit_posteriors(self) -> UnitPosteriors:
         """Each is widened by the error in the prior itself, and by any that all units share."""

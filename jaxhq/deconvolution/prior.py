@@ -7,8 +7,8 @@ On the standard scale, unit i comes from component k with probability g_k, and
     log g_k      =  (Q alpha)_k + log(spacing_k) + constant.
 
 The spline Q alpha is that of Efron (2016, "Empirical Bayes deconvolution estimates"). The precision
-link (a, b), in the centred log standard error h_i, is after Chen ("Empirical Bayes when estimation
-precision predicts parameters").
+link (a, b), in the centred log standard error h_i, is after Chen (2026, "Empirical Bayes when
+estimation precision predicts parameters").
 
 Ours: the components are narrow normals where Efron's are points, the link is linear where Chen's
 is nonparametric, and one more component takes outliers.
@@ -105,17 +105,18 @@ def component_weights(spline: np.ndarray, offset: np.ndarray | float = 0.0) -> n
     return weights / weights.sum()
 
 
-def prior_density(
-    points: np.ndarray, weights: np.ndarray, link: np.ndarray, sample: Sample
-) -> np.ndarray:
-    """(Q,) sum_k g_k N(x; a h + exp(b h) mu_k, exp(2 b h) s_k^2), averaged over the units' h."""
+def component_densities(points: np.ndarray, link: np.ndarray, sample: Sample) -> np.ndarray:
+    """(Q, K) N(x; a h + exp(b h) mu_k, exp(2 b h) s_k^2), averaged over the units' h.
+
+    The prior's density is this times g.
+    """
     a, b = link
-    heights, total = weights / (np.sqrt(2 * np.pi) * COMPONENT_SDS), np.zeros(points.shape)
+    total = np.zeros((*points.shape, len(COMPONENT_MEANS)))
     for h in sample.quantiles(sample.log_se, (np.arange(LINK_POINTS) + 0.5) / LINK_POINTS):
         scale = np.exp(b * h)
         z = ((points[..., None] - a * h) / scale - COMPONENT_MEANS) / COMPONENT_SDS
-        total += np.exp(-(z**2) / 2) @ heights / scale
-    return total / LINK_POINTS
+        total += np.exp(-(z**2) / 2) / scale
+    return total / (LINK_POINTS * np.sqrt(2 * np.pi) * COMPONENT_SDS)
 
 
 def student_density(residuals: np.ndarray, totals: np.ndarray, tails: np.ndarray) -> np.ndarray:

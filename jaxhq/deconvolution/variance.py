@@ -19,6 +19,7 @@ shocks. The sum is scaled to Student's interval, and raised to a floor of lastin
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,16 @@ LINK_STEP = 1e-3
 
 # A function phi of a unit's coefficient, as its expectation (B, K + 1) given each component.
 Feature = Callable[[Posterior], np.ndarray]
+
+
+@dataclass(frozen=True)
+class OfPrior:
+    """A function of the prior alone, such as its density. As a `Feature`, it has p_i = 0."""
+
+    derivative: np.ndarray  # (P + 2,) D
+
+    def __call__(self, posterior: Posterior) -> np.ndarray:
+        return np.broadcast_to(0.0, posterior.means.shape)
 
 
 class AverageErrors(NamedTuple):
@@ -165,6 +176,8 @@ class DeltaMethod:
 
     def _expectation_and_derivative(self, feature: Feature) -> tuple[np.ndarray, np.ndarray]:
         """p (B,) and D (P + 2,). In log g_k, p_i has the derivative P(k | y_i) (p_ik - p_i)."""
+        if isinstance(feature, OfPrior):
+            return np.zeros(len(self.counts)), feature.derivative
         shares, probabilities = self.shares, self.posterior.probabilities
         given_component = feature(self.posterior)
         p = self.posterior.average(given_component)

@@ -162,6 +162,11 @@ class Engine:
                 ):
                     raise InputError(f"The processes differ in `{name}`. Give each the same.")
 
+    def remark(self, note: str) -> None:
+        """Have the summary say this of the run, once."""
+        if note not in self.notes:
+            self.notes.append(note)
+
     def describe(self) -> dict[str, object]:
         """Facts for the diagnostics. A card is named only if some stage ran on it."""
         kind = self.device.device_kind

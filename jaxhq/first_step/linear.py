@@ -117,8 +117,8 @@ class LinearRecord(Record):
         # A unit that cannot be fitted still informs the pooled terms.
         self._every_row = panel.has_pooled and engine.follows("every row informs the pooled terms")
         self._factored = panel.lengths >= panel.min_periods if self._every_row else self.kept
-        if panel.has_pooled and not self._every_row and AS_BEGUN not in engine.notes:
-            engine.notes.append(AS_BEGUN)
+        if panel.has_pooled and not self._every_row:
+            engine.remark(AS_BEGUN)
         self.units, self.estimates = [], []
         if self.kept.any():
             self._read()

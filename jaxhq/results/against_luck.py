@@ -11,12 +11,12 @@ from jaxhq.results import markup
 from jaxhq.results.findings import Findings
 from jaxhq.results.inference import check_level, warn_of_few_draws
 from jaxhq.results.result import Result
-from jaxhq.results.summary import Summary, p_clause, p_text
+from jaxhq.results.summary import Key, Summary, p_clause, p_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxhq.results.plots import Canvas
+    from jaxhq.results.canvas import Canvas
 
 # A draw that flips no sign gives the estimate again, but for rounding. It must count as a tie.
 _TIE = {"float32": 1e-4, "float64": 1e-9}
@@ -74,6 +74,8 @@ class LuckResult(Result):
         uniform: bool = False,
         null: float = 0.0,
         rearrange: bool = False,
+        *,
+        details: bool = False,
     ) -> Summary:
         """The joint tests, the table and its notes. See `tidy`."""
         table, facts = self.tidy(level, interval, uniform, null, rearrange), self._found.diagnostics
@@ -96,9 +98,13 @@ class LuckResult(Result):
         )
         shown = markup.Table(header, rows, [place < 2 for place in range(len(header))])
         verdicts = [self._verdict(str(term), p) for term, p in self.joint_p_value.items()]
-        return Summary(self._found, verdicts, shown, [key], is_a_test=True)
+        return Summary(
+            self._found, verdicts, shown, Key([key], [key]), details=details, is_a_test=True
+        )
 
-    def _plot_curves(self, canvas: "Canvas", table: pd.DataFrame, band: str) -> "Figure":
+    def _plot_curves(
+        self, canvas: "Canvas", table: pd.DataFrame, band: str, level: float
+    ) -> "Figure":
         from jaxhq.results.plots import plot_luck
 
         return plot_luck(canvas, table, f"Luck's {band.replace('interval', 'band')}")

@@ -77,12 +77,14 @@ def stack(
     }
     if not of_periods:  # groups may share some clusters, so only each one's own count is known
         shared.pop("clusters", None)
+    overview = _overview(groups, labels, of_periods)
     own = {
         "by": name,
         "groups_of": "periods" if of_periods else "units",
         "groups": {str(label): f.diagnostics for label, f in zip(labels, groups, strict=True)},
         "draws": len(replicates),
         "checks": _checks(groups, names),
+        "remarks": [overview, *_notes([f.diagnostics["remarks"] for f in groups], names)],
     }
     return replace(
         first,
@@ -95,7 +97,7 @@ def stack(
         freedom=joined("freedom"),
         tables={table: _stacked(groups, labels, table) for table in first.tables},
         diagnostics=shared | sizes | own,
-        notes=(_overview(groups, labels, of_periods), *_notes(groups, names)),
+        notes=(overview, *_notes([found.notes for found in groups], names)),
     )
 
 
@@ -150,11 +152,15 @@ def _sizes(facts: list[dict[str, Any]], of_periods: bool, rows_left_out: int) ->
 
 
 def _checks(groups: Sequence[Findings], names: list[str]) -> dict[str, dict[str, Any]]:
-    """Each check as it stands in the first group where it is serious, or else in the first."""
+    """Each check as it stands in the first of the groups where it fares worst."""
+
+    def fault(check: dict[str, Any]) -> tuple[bool, bool]:
+        return check["serious"], not check["passed"]
+
     checks: dict[str, dict[str, Any]] = {}
     for found, where in zip(groups, names, strict=True):
         for name, check in found.diagnostics["checks"].items():
-            if name not in checks or (check["serious"] and not checks[name]["serious"]):
+            if name not in checks or fault(check) > fault(checks[name]):
                 checks[name] = check | {"message": f"Where {where}: {check['message']}"}
     return checks
 
@@ -167,15 +173,15 @@ def _overview(groups: Sequence[Findings], labels: pd.Index, of_periods: bool) ->
     return f"Groups: {listed}.{same}"
 
 
-def _notes(groups: Sequence[Findings], names: list[str]) -> list[str]:
+def _notes(groups: Sequence[Sequence[str]], names: list[str]) -> list[str]:
     """What all groups say, once, and then each group's own. Warnings come last."""
-    shared = [note for note in groups[0].notes if all(note in found.notes for found in groups)]
+    shared = [note for note in groups[0] if all(note in notes for notes in groups)]
     own = [
         f"Warning where {where}: {note.removeprefix('Warning: ')}"
         if note.startswith("Warning: ")
         else f"Where {where}: {note}"
-        for found, where in zip(groups, names, strict=True)
-        for note in found.notes
+        for notes, where in zip(groups, names, strict=True)
+        for note in notes
         if note not in shared
     ]
     return sorted([*shared, *own], key=lambda note: note.startswith("Warning"))

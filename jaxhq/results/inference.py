@@ -285,6 +285,16 @@ def _rearranged(curve: Inference, null: float, least: float, most: float) -> Inf
     return Inference(estimate, curve.std_error[order], low, high, np.minimum(above, below))
 
 
+def density_band(density: np.ndarray, std_errors: np.ndarray, level: float) -> np.ndarray:
+    """(2, P) a density's pointwise band, (√f ± z se / (2 √f))², which stays above zero.
+
+    Where f is below its standard error, the root of that error takes the place of the second √f.
+    """
+    z = scipy.special.ndtri((1 + level) / 2)
+    half = z * std_errors / (2 * np.sqrt(np.maximum(density, std_errors).clip(1e-300)))
+    return (np.sqrt(density) + np.outer([-1, 1], half)).clip(0) ** 2
+
+
 def unit_half_widths(found: Findings, level: float) -> np.ndarray:
     """Half the width (N, K) of each unit's own interval, by Student's t."""
     dof = found.tables["unit_freedom"].to_numpy(float)
@@ -331,11 +341,13 @@ def quantile_spread(found: Findings, low: float, high: float) -> Findings:
     keys = found.keys.iloc[highs].assign(tau=f"{low:g} to {high:g}")
     less = _subtract(found, highs, lows, keys.rename(columns={"tau": "spread"}), "spread")
     untested, reason = _untested(found)
+    reasons = [reason] if untested else []
+    remarks = [*reasons, *less.diagnostics.get("remarks", ())]
     return replace(
         less,
         title=f"{found.title}: tau = {high:g} less tau = {low:g}",
-        diagnostics=less.diagnostics | {"untested": untested},
-        notes=(reason, *less.notes) if untested else less.notes,
+        diagnostics=less.diagnostics | {"untested": untested, "remarks": remarks},
+        notes=(*reasons, *less.notes),
     )
 
 
@@ -415,7 +427,7 @@ def _checked(found: Findings) -> Findings:
         f"{some(found.keys['term'][flagged].unique())}. Fit again with {spell(remedy)}."
     )
     warn(message, InferenceWarning)
-    check = {"serious": True, "message": message, "remedy": remedy}
+    check = {"serious": True, "passed": False, "message": message, "remedy": remedy}
     checks = found.diagnostics["checks"] | {"bias_of_contrast": check}
     notes = (*found.notes, f"Warning: {message}")
     return replace(found, diagnostics=found.diagnostics | {"checks": checks}, notes=notes)

@@ -1,122 +1,24 @@
-"""A result's figures, on a new figure of a journal's size or on the user's own axes."""
+"""What each kind of plot draws."""
 
 import math
 from collections.abc import Iterable, Sequence
 from statistics import NormalDist
-from typing import Any, TypeAlias
+from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 
-from jaxhq.errors import InputError, counted, some
+from jaxhq.errors import counted
+from jaxhq.results.canvas import Canvas, add_note
 from jaxhq.results.findings import Findings, tables_by_group
-from jaxhq.results.inference import unit_half_widths
-
-_COLUMN, _PAGE = 3.4, 7.0  # inches across
-_TEXT, _SMALL = 8.5, 7.5  # points
-
-Title: TypeAlias = Sequence[object]  # a term, and any other keys
-
-
-class Canvas:
-    def __init__(self, given: Axes | Iterable[Axes] | None, labels: dict[str, str]) -> None:
-        """`labels` rename the terms in the panels' titles."""
-        self.labels, self.own_figure = labels, given is None
-        self.axes: list[Axes] = []
-        if given is not None:
-            self.axes = list(np.ravel(np.array(given, object)))
-            if not all(isinstance(panel, Axes) for panel in self.axes):
-                raise InputError(
-                    f"ax must be matplotlib Axes, or a list of them, not {given!r:.60}."
-                )
-
-    def panels(self, titles: Sequence[Title], across: str, up: str) -> list[Axes]:
-        """One for each of `titles`, with these labels on the outer axes."""
-        count, columns = len(titles), 1
-        if self.own_figure:
-            columns = 2 if count == 4 else min(count, 3)
-            self._lay_out(range(count), columns)
-        elif len(self.axes) != count:
-            raise InputError(
-                f"This plot has {counted(count, 'panel')} ({some(map(self._text, titles))}), and "
-                f"ax has {len(self.axes)}. Give one Axes for each, or choose the terms."
-            )
-        for place, (panel, title) in enumerate(zip(self.axes, titles, strict=True)):
-            self._set_title(panel, title)
-            if not self.own_figure or place + columns >= count:
-                panel.set_xlabel(across)
-            if place % columns == 0:
-                panel.set_ylabel(up)
-        return self.axes
-
-    def pairs_of_panels(self, titles: Sequence[Title]) -> tuple[list[Axes], list[Axes]]:
-        """On a new figure, a left and a right one for each title. The left ones come first."""
-        count = len(titles)
-        self._lay_out([*range(0, 2 * count, 2), *range(1, 2 * count, 2)], 4 if count > 3 else 2)
-        for panel, title in zip(self.axes, [*titles, *titles], strict=True):
-            self._set_title(panel, title)
-        return self.axes[:count], self.axes[count:]
-
-    def _lay_out(self, places: Sequence[int], columns: int) -> None:
-        rows = math.ceil(len(places) / columns)
-        height = (2.3 if rows == 1 else 1.8 if columns < 4 else 1.45) * rows + 0.7
-        figure = plt.figure(
-            figsize=(_COLUMN if columns == 1 else _PAGE, height), layout="constrained"
-        )
-        self.axes = [figure.add_subplot(rows, columns, place + 1) for place in places]
-        for panel in self.axes:
-            panel.spines[["top", "right"]].set_visible(False)
-            panel.tick_params(labelsize=_SMALL)
-            for text in (panel.xaxis.label, panel.yaxis.label):
-                text.set_fontsize(_TEXT)
-
-    def _text(self, title: Title) -> str:
-        return ": ".join(self.labels.get(str(key), str(key)) for key in title)
-
-    def _set_title(self, panel: Axes, title: Title) -> None:
-        panel.set_title(self._text(title), parse_math=False, usetex=False)
-        if self.own_figure:  # the user's own axes keep their style
-            panel.title.set_fontsize(_TEXT)
-
-    def finish(self, title: str | None = None) -> Figure:
-        """Mark zero where it is in view, and add one legend for all the panels."""
-        for panel in self.axes:
-            low, high = panel.get_ylim()
-            if low < 0 < high:
-                panel.axhline(0, color="0.45", linewidth=0.6, linestyle=":", zorder=1.5)
-        figure = self.axes[0].figure.figure  # the whole one, also from a subfigure
-        add_legend(figure if self.own_figure else self.axes[0], title)
-        return figure
-
-
-def add_legend(owner: Figure | Axes, title: str | None = None) -> None:
-    """Below a figure's panels, or within the user's first one."""
-    panels = owner.axes if isinstance(owner, Figure) else [owner]
-    entries = {
-        label: handle
-        for panel in panels
-        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
-    }
-    options: dict[str, Any] = {"frameon": False, "title": title, "fontsize": _SMALL}
-    if isinstance(owner, Figure):
-        owner.legends.clear()
-        room = 16 * owner.get_figwidth() // (max(map(len, entries), default=0) + 6)  # in letters
-        options |= {"loc": "outside lower center", "ncols": int(max(1, min(room, len(entries))))}
-    elif len(entries) > 4:  # a tall legend would cover the curves
-        options |= {"ncols": 3, "columnspacing": 0.8}
-    legend = owner.legend(list(entries.values()), list(entries), **options)
-    for text in (*legend.get_texts(), legend.get_title()):  # a group's label is not mathematics
-        text.set(fontsize=_SMALL, parse_math=False, usetex=False)
-    for line in legend.get_lines():  # a wide bar would cover its neighbours
-        line.set_linewidth(min(line.get_linewidth(), _SMALL - 1))
-
+from jaxhq.results.inference import density_band, unit_half_widths
 
 # A light and a dark band, which stay apart in greyscale and for colour-blind readers.
 _LIGHT, _DARK = "#b9d3e8", "#3d7ab0"
+_TRUE = "#c0501a"  # for the deconvolved density, whose band is of another kind
 _AXIS_LABELS = {
     "tau": r"Quantile $\tau$",
     "at": "Coefficient",
@@ -145,8 +47,10 @@ def _by_term_and_group(
     ]
 
 
-def plot_curves(canvas: Canvas, found: Findings, table: pd.DataFrame, band: str) -> Figure:
-    """`table` holds the rows of `tidy` to draw, and `band` names its intervals."""
+def plot_curves(
+    canvas: Canvas, found: Findings, table: pd.DataFrame, band: str, level: float
+) -> Figure:
+    """`table` holds the rows of `tidy` to draw, and `band` names its intervals at this `level`."""
     axis = found.axis
     curves = table.groupby([c for c in found.keys if c not in (axis, "design")], sort=False)
     titles = [key for key, _ in curves]
@@ -155,7 +59,7 @@ def plot_curves(canvas: Canvas, found: Findings, table: pd.DataFrame, band: str)
         for panel, other, (term,) in zip(axes, beside, titles, strict=True):
             panel.set(xlabel=_AXIS_LABELS[axis], ylabel=_y_label(found))
             other.set(xlabel="Coefficient", ylabel="Density")
-            _draw_density(other, found, term)
+            _draw_density(other, found, term, level)
     else:
         axes = canvas.panels(titles, _AXIS_LABELS[axis], _y_label(found))
     for panel, (_, curve) in zip(axes, curves, strict=True):
@@ -197,16 +101,16 @@ def _name_moments(panel: Axes, moments: Iterable[str], labels: dict[str, str]) -
     panel.set_xlim(-0.6, len(ticks) - 0.4)
 
 
-def plot_density(canvas: Canvas, found: Findings, terms: Sequence[str]) -> Figure:
+def plot_density(canvas: Canvas, found: Findings, terms: Sequence[str], level: float) -> Figure:
     shown = _by_term_and_group(found, terms)
     axes = canvas.panels([title for title, _, _ in shown], "Coefficient", "Density")
     for panel, (_, term, own) in zip(axes, shown, strict=True):
-        _draw_density(panel, own, term)
+        _draw_density(panel, own, term, level)
     return canvas.finish()
 
 
-def _draw_density(panel: Axes, found: Findings, term: str) -> None:
-    """The deconvolved density, over the histogram of the unit estimates."""
+def _draw_density(panel: Axes, found: Findings, term: str, level: float) -> None:
+    """The deconvolved density in its band, over the histogram of the unit estimates."""
     table, estimates = found.tables["density"], found.tables["unit_estimates"][term].to_numpy()
     curve = table[table["term"] == term]
     bins = int(np.clip(2 * len(estimates) ** 0.4, 8, 80))
@@ -215,8 +119,22 @@ def _draw_density(panel: Axes, found: Findings, term: str) -> None:
     panel.bar(
         edges[:-1], heights, np.diff(edges), align="edge", color="0.82", label="Unit estimates"
     )
-    panel.plot(curve["at"], curve["density"], color=_DARK, label="True coefficients, deconvolved")
-    panel.set_ylim(bottom=0)
+    x, density = curve["at"], curve["density"].to_numpy()
+    panel.plot(x, density, color=_TRUE, label="True coefficients, deconvolved")
+    if "std_error" in curve:  # which results from earlier releases lack
+        low, high = density_band(density, curve["std_error"].to_numpy(), level)
+        label = f"Their {100 * level:g}% pointwise band"
+        panel.fill_between(x, low, high, color=_TRUE, alpha=0.25, linewidth=0, label=label)
+    panel.set_ylim(0, 1.2 * panel.get_ylim()[1])  # with room for a note and a legend
+    _count_unseen(panel, found, {"Out of view": len(estimates) - int(counts.sum())})
+
+
+def _count_unseen(panel: Axes, found: Findings, counts: dict[str, int]) -> None:
+    """Say how many units the panel does not show, by cause. Those not fitted are added."""
+    counts = {"Not fitted": len(found.tables["dropped"]), **counts}
+    lines = [f"{cause}: {counted(count, 'unit')}" for cause, count in counts.items() if count]
+    if lines:
+        add_note(panel, lines)
 
 
 def plot_units(canvas: Canvas, found: Findings, terms: Sequence[str], level: float) -> Figure:
@@ -251,6 +169,7 @@ def _draw_units(panel: Axes, found: Findings, term: str, level: float) -> None:
             "usetex": False,
         }
         panel.set_xticks(np.arange(units) + 1, names, **style)
+    _count_unseen(panel, found, {})
 
 
 def plot_halves(canvas: Canvas, found: Findings, terms: Sequence[str]) -> Figure:
@@ -274,7 +193,7 @@ def _draw_halves(panel: Axes, found: Findings, term: str) -> None:
         "rasterized": len(first) > 1e4,
     }
     panel.plot(first, second, ".", color=_DARK, alpha=0.6, label="A unit", **style)
-    notes = [f"Both halves for {len(first):,} of {units:,} units"] if len(first) < units else []
+    unseen = {"A half not fitted": units - len(first)}
     if len(first):
         # Medians within equal slices of the first half, which no wild unit decides.
         slices = np.array_split(np.argsort(first), int(np.clip(len(first) // 10, 1, 10)))
@@ -287,9 +206,8 @@ def _draw_halves(panel: Axes, found: Findings, term: str) -> None:
         if high > low:
             ends = low - (high - low) / 20, high + (high - low) / 20
             panel.set(xlim=ends, ylim=ends)
-            if hidden := int(((halves < ends[0]) | (halves > ends[1])).any(0).sum()):
-                notes.append(f"Out of view: {hidden:,}")
-    panel.text(0.97, 0.03, "\n".join(notes), transform=panel.transAxes, ha="right", size="x-small")
+            unseen["Out of view"] = int(((halves < ends[0]) | (halves > ends[1])).any(0).sum())
+    _count_unseen(panel, found, unseen)
 
 
 def plot_sets(canvas: Canvas, sets: pd.DataFrame, terms: Sequence[str], label: str) -> Figure:
@@ -428,8 +346,9 @@ def _spaced(x: np.ndarray) -> list[int]:
     return sorted({int(np.abs(x - step).argmin()) for step in np.linspace(x[0], x[-1], 5)})
 
 
-def plot_shrunk(canvas: Canvas, table: pd.DataFrame, raw: pd.DataFrame, interval: str) -> Figure:
+def plot_shrunk(canvas: Canvas, table: pd.DataFrame, found: Findings, interval: str) -> Figure:
     """The units in the order of their shrunk estimates."""
+    raw = found.tables["unit_estimates"]
     titles, tables = zip(*table.groupby(["term"], sort=False), strict=True)
     axes = canvas.panels(titles, "Rank by shrunk estimate, %", "Coefficient")
     for panel, (term,), units in zip(axes, titles, tables, strict=True):
@@ -441,7 +360,7 @@ def plot_shrunk(canvas: Canvas, table: pd.DataFrame, raw: pd.DataFrame, interval
             np.linspace(0, len(units) - 1, min(len(units), 4000)).round().astype(int)
         ]
         panel.plot(shown["rank"], shown["estimate"], "k", lw=1.2, label="Shrunk estimate")
-        _leave_out_the_wild(panel, units)
+        _count_unseen(panel, found, _leave_out_the_wild(panel, units))
     return canvas.finish()
 
 
@@ -459,13 +378,12 @@ def _draw_slices(panel: Axes, units: pd.DataFrame, interval: str) -> None:
     panel.vlines(x, low, high, _DARK, linewidth=1, label="Raw estimates, middle 90%")
 
 
-def _leave_out_the_wild(panel: Axes, units: pd.DataFrame) -> None:
-    """A few raw estimates can be so far out that all else would be one line."""
+def _leave_out_the_wild(panel: Axes, units: pd.DataFrame) -> dict[str, int]:
+    """A few raw estimates can be so far out that all else would be one line. It counts them."""
     inner = np.quantile(units[["raw", "conf_low", "conf_high"]], [0.01, 0.99])
     margin = np.ptp(inner) / 2
     low, high = np.clip(panel.get_ylim(), inner[0] - margin, inner[1] + margin)
     panel.set_ylim(low, high)
-    hidden = int(((units["raw"] < low) | (units["raw"] > high)).sum())
-    if hidden and len(units) <= _MOST_DOTS:
-        note = f"Raw estimates out of view: {hidden:,}"
-        panel.text(0.03, 0.97, note, transform=panel.transAxes, va="top", fontsize="x-small")
+    hidden = (~units[column].between(low, high) for column in ("raw", "estimate"))
+    causes = ("Raw estimate out of view", "Shrunk estimate out of view")
+    return {cause: int(own.sum()) for cause, own in zip(causes, hidden, strict=True)}

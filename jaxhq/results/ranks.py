@@ -20,7 +20,7 @@ from jaxhq.results.result import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxhq.results.plots import Canvas
+    from jaxhq.results.canvas import Canvas
 
 
 class RankResult(Result):
@@ -156,7 +156,7 @@ def _joint_alpha(units: int, alpha: float) -> float:
 
 
 def _approximate(units: int, alpha: float) -> float:
-    """Goldman and Kaplan's (2018) formula, as Liu's equation 27 gives it, less its constant."""
+    """Goldman and Kaplan's (2018) formula, as in Liu's (2020) equation 27, less its constant."""
     alpha, size = min(max(alpha, 0.001), 0.9), math.log(units)
     power = -3.96 + 1.72 * alpha**0.171
     return math.exp(

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from jaxhq.results.plots import Canvas
+    from jaxhq.results.canvas import Canvas
 
 
 Labels: TypeAlias = Mapping[str, str] | None
@@ -100,17 +100,22 @@ class Result:
         uniform: bool = False,
         null: float = 0.0,
         rearrange: bool = False,
+        *,
+        details: bool = False,
     ) -> Summary:
-        """The table with its notes, with `as_text`, `as_html` and `as_latex`. See `tidy`."""
+        """The finding, any warnings, the data as read, and the table: what `print` shows.
+
+        It has `as_text`, `as_html` and `as_latex`. With `details`, it also gives the reasons for
+        any automatic choice, the notes on the method, and every check. See `tidy` for the rest.
+        """
         inference = infer(self._found, level, interval, uniform, null, rearrange)
         kind = chosen_interval(self._found, interval, uniform)
         name = "t" if kind == "normal" and self._found.freedom is not None else kind
         words = f"{100 * level:g}% " + ("uniform bands" if uniform else f"{name} intervals")
         if rearrange:
             words += ", rearranged,"
-        return summarise(
-            self._found, inference, words, kind, None if uniform or rearrange else level, null
-        )
+        pointwise = None if uniform or rearrange else level
+        return summarise(self._found, inference, words, kind, pointwise, null, details=details)
 
     def plot(
         self,
@@ -140,13 +145,14 @@ class Result:
             "halves" has each unit's estimate from the second half of its periods against that
             from the first.
             After deconvolution, a new figure has a second panel for each curve: the density of the
-            true coefficients over the histogram of their estimates. "density" draws that alone.
+            true coefficients, in its pointwise band, over the histogram of their estimates.
+            "density" draws that alone. A plot of units counts any that it does not show.
             The luck test's curve stands against luck's band, and shrunk estimates beside raw ones.
             Coefficients by rank also have their joint "rectangles" and "intervals".
         level, interval, uniform, rearrange
             As for `tidy`.
         """
-        from jaxhq.results.plots import Canvas
+        from jaxhq.results.canvas import Canvas
 
         if kind == "density" and "density" not in self._found.tables:
             raise InputError(
@@ -171,7 +177,7 @@ class Result:
         table = self.tidy(level, interval, uniform, rearrange=rearrange)
         table = pd.concat([table[table["term"] == term] for term in shown])
         band = f"{100 * level:g}% {'uniform band' if uniform else 'interval'}"
-        return self._plot_curves(canvas, table, band)
+        return self._plot_curves(canvas, table, band, level)
 
     def differences(self, base: object = None) -> "Differences":
         """Each group's estimates less those of `base`, by default the first in sorted order.
@@ -266,11 +272,15 @@ class Result:
             copy=True,
         )
 
-    def _plot_curves(self, canvas: "Canvas", table: pd.DataFrame, band: str) -> "Figure":
+    def _plot_curves(
+        self, canvas: "Canvas", table: pd.DataFrame, band: str, level: float
+    ) -> "Figure":
         """`table` holds the rows of `tidy` to draw, and `band` names its intervals."""
         from jaxhq.results.plots import plot_curves, plot_groups
 
-        return (plot_groups if "group" in table else plot_curves)(canvas, self._found, table, band)
+        if "group" in table:
+            return plot_groups(canvas, self._found, table, band)
+        return plot_curves(canvas, self._found, table, band, level)
 
     def _own_plot(
         self, canvas: "Canvas", kind: str, terms: Sequence[str], level: float
@@ -279,7 +289,7 @@ class Result:
         from jaxhq.results.plots import plot_density, plot_halves, plot_units
 
         if kind == "density":
-            return plot_density(canvas, self._found, terms)
+            return plot_density(canvas, self._found, terms, level)
         if kind == "halves":
             return plot_halves(canvas, self._found, terms)
         return plot_units(canvas, self._found, terms, level)

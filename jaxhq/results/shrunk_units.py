@@ -10,12 +10,12 @@ from jaxhq.errors import counted
 from jaxhq.results import markup
 from jaxhq.results.inference import check_level
 from jaxhq.results.result import Result
-from jaxhq.results.summary import Summary, number_format, p_text
+from jaxhq.results.summary import Key, Summary, number_format, p_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxhq.results.plots import Canvas
+    from jaxhq.results.canvas import Canvas
 
 _LISTED = 5  # units at each end
 _RATE = 0.1  # of false discoveries, at which the summary counts the units
@@ -80,6 +80,8 @@ class ShrinkResult(Result):
         uniform: bool = False,
         null: float = 0.0,
         rearrange: bool = False,
+        *,
+        details: bool = False,
     ) -> Summary:
         """The discoveries, and the top and bottom units of each term. See `tidy`."""
         found = self._found
@@ -94,12 +96,15 @@ class ShrinkResult(Result):
         header += ["false sign", "q"]
         shown = markup.Table(header, rows, [place < 2 for place in range(len(header))])
         meanings = _PROMISE.format(level=percent), _COLUMNS.format(null=found.diagnostics["null"])
-        return Summary(found, lines, shown, meanings)
+        short = "The intervals cover on average over units, not for each. q: false discovery rate."
+        return Summary(found, lines, shown, Key([short], meanings), details=details)
 
-    def _plot_curves(self, canvas: "Canvas", table: pd.DataFrame, band: str) -> "Figure":
+    def _plot_curves(
+        self, canvas: "Canvas", table: pd.DataFrame, band: str, level: float
+    ) -> "Figure":
         from jaxhq.results.plots import plot_shrunk
 
-        return plot_shrunk(canvas, table, self._found.tables["unit_estimates"], band)
+        return plot_shrunk(canvas, table, self._found, band)
 
     def _printed(
         self, level: float, interval: str | None, uniform: bool, null: float, rearrange: bool
@@ -112,11 +117,16 @@ class ShrinkResult(Result):
     def _discoveries(self, term: str, units: pd.DataFrame) -> str:
         facts = self._found.diagnostics
         null, chosen = facts["null"], units.loc[units["q_value"] <= _RATE, "raw"]
-        return (
+        found = (
             f"{term}: at a false discovery rate of {_RATE:.0%}, "
             f"{counted(int((chosen > null).sum()), 'unit')} above {null:g} and "
-            f"{(chosen < null).sum():,} below. The share of units whose true coefficient is "
-            f"{null:g} is about {facts['null_share'][term]:.0%} at most."
+            f"{(chosen < null).sum():,} below."
+        )
+        if (share := facts["null_share"][term]) == 1 and len(chosen):  # a bound that says nothing
+            return found
+        return (
+            f"{found} The share of units whose true coefficient is {null:g} is about {share:.0%} "
+            "at most."
         )
 
 

@@ -11,19 +11,11 @@ import pandas as pd
 from jaxhq.errors import InputError, check_choice, check_count
 from jaxhq.results.findings import tables_by_group
 from jaxhq.results.markup import STARS, entry
+from jaxhq.results.method_notes import DESIGNS, cautions, dependence_allowed, in_a_list
 from jaxhq.results.moments import CORRELATION
 from jaxhq.results.paper_table import Cell, Content, PaperTable
 from jaxhq.results.result import Labels, Result, check_labels, chosen_terms
-from jaxhq.results.summary import (
-    BLANK,
-    DESIGNS,
-    cautions,
-    curve_formats,
-    dependence_allowed,
-    in_a_list,
-    least_p,
-    p_text,
-)
+from jaxhq.results.summary import BLANK, curve_formats, least_p, p_text
 
 _MOST_ROWS = 2000
 _MOST_LETTERS = 30  # of the names that one cell of the foot lists; more would widen its column

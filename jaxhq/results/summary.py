@@ -1,14 +1,14 @@
 """A result in words, for the terminal, a notebook or a paper: the finding, then any warnings.
 
-Its sentences on designs and checks, and its rules for printing numbers, serve `hq.table` too.
+It is short unless the details are asked for. Its rules for printing numbers serve `hq.table` too.
 """
 
 import html
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,15 +19,40 @@ from jaxhq.results import markup
 from jaxhq.results.findings import Findings, tables_by_group
 from jaxhq.results.inference import Inference, joint_p_values
 from jaxhq.results.markup import latex_text
+from jaxhq.results.method_notes import (
+    DESIGNS,
+    cautions,
+    checks_line,
+    has_passed,
+    in_a_list,
+    method_line,
+)
 from jaxhq.results.moments import CORRELATION, SD, Ranges
 
 _WIDTH = 100  # characters
+_WRAPPER = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 BLANK = "-"  # for a number that does not exist
 _DISAGREE = 1.3  # an interval's width over that which its standard error implies, or the inverse
 _WHY_THEY_DISAGREE = (
     "Some intervals are not what their standard errors would give, because they come from the "
     "draws themselves, which are skewed or off centre there. Go by the interval and the p-value."
 )
+_GO_BY_THE_INTERVALS = "Draws are skewed or off centre: go by the intervals."
+_TARGETS = {
+    "stochastic": "Stochastic design: the units are a sample.",
+    "deterministic": "Deterministic design: the units are the population.",
+}
+# These checks say what was done to the data or to the table, so the short summary has them too.
+_ALWAYS_TOLD = ("informing_units", "falling_curve", "correlation_beyond_one")
+
+Paragraphs: TypeAlias = list[Sequence[str]]  # each has one or more lines
+
+
+class Key(NamedTuple):
+    """How to read a summary's table."""
+
+    short: Sequence[str]
+    full: Sequence[str]
 
 
 class Summary:
@@ -38,63 +63,97 @@ class Summary:
         found: Findings,
         finding: Sequence[str],
         table: markup.Table,
-        key: Sequence[str],  # how to read the table
+        key: Key,
         *,
+        details: bool,
         is_a_test: bool = False,  # then a paper's table prints the finding too
     ) -> None:
-        facts = found.diagnostics
-        self._title, self._finding, self._table = found.title, finding, table
+        self._found, self._finding, self._table = found, finding, table
+        self._key, self._details = key, details
         self._tests = finding if is_a_test else []
         self._warnings = [note for note in found.notes if note.startswith("Warning")]
-        parts = [facts, *facts.get("groups", {}).values()]
-        messages = tuple(check["message"] for part in parts for check in part["checks"].values())
         others = [note for note in found.notes if note not in self._warnings]
-        self._checks = [note for note in others if note.endswith(messages)]
-        self._data = _about_the_data(facts, f" (see {either('dropped', '--units')})")
-        self._data += _about_the_model(found, either(" (see pooled)", " (--save keeps them)"))
-        self._data_for_a_paper = [*_about_the_data(facts, ""), *_about_the_model(found, "")]
-        self._notes = [*key, *(note for note in others if note not in self._checks)]
-        self._cautions = cautions(facts)
 
-    def _above(self) -> list[Sequence[str]]:
-        return [part for part in (self._finding, self._warnings, self._data) if part]
+        facts = found.diagnostics
+        parts = facts.get("groups", {"": facts}).values()
+        checks = [named for part in parts for named in part["checks"].items()]
 
-    def _below(self) -> list[Sequence[str]]:
-        checks = ["Checks that raise no warning:", *(f"- {check}" for check in self._checks)]
-        return [self._notes, checks] if self._checks else [self._notes]
+        def notes_of(wanted: Callable[[str, dict[str, Any]], bool]) -> list[str]:
+            messages = tuple(check["message"] for name, check in checks if wanted(name, check))
+            return [note for note in others if note.endswith(messages)]
+
+        self._passed = notes_of(has_passed)
+        self._noted = notes_of(lambda name, check: not has_passed(name, check))
+        self._notes = [note for note in others if note not in (*self._passed, *self._noted)]
+        self._remarks = [*facts.get("remarks", ()), *notes_of(lambda name, _: name in _ALWAYS_TOLD)]
+        # These name flags or arguments, and so are made while it is known who is reading.
+        dropped = _about_the_data(facts, f" (see {either('dropped', '--units')})")
+        where_pooled = either(" (see pooled)", " (--save keeps them)")
+        most = _MOST_TOLD if details else _MOST_TOLD // 2
+        self._data = [*dropped, *_about_the_model(found, where_pooled, most)]
+        self._more = f"For more: {either('summary(details=True)', '--details')}."
+
+    def _above(self) -> Paragraphs:
+        data = self._data if self._details else _packed(self._data)
+        return [part for part in (self._finding, self._warnings, data) if part]
+
+    def _in_short(self) -> Paragraphs:
+        method, facts = self._found.method, self._found.diagnostics
+        key = _packed([*self._key.short, *self._remarks])
+        return [[*key, method_line(method, facts), f"{checks_line(facts)} {self._more}"]]
+
+    def _in_full(self) -> Paragraphs:
+        lists = {"Checks passed:": self._passed, "Also noted:": self._noted}
+        listed = [[head, *(f"- {line}" for line in own)] for head, own in lists.items() if own]
+        return [[*self._key.full, *self._notes], *listed]
 
     def as_text(self) -> str:
         def paragraph(lines: Sequence[str]) -> str:
-            wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-            return "\n".join(map(wrapper.fill, lines))
+            return "\n".join(map(_WRAPPER.fill, lines))
 
-        above, below = (
-            "\n\n".join(map(paragraph, part)) for part in (self._above(), self._below())
-        )
-        return f"{self._title}\n\n{above}\n\n{markup.as_text(self._table)}\n{below}"
+        notes = self._in_full() if self._details else self._in_short()
+        above, below = ("\n\n".join(map(paragraph, part)) for part in (self._above(), notes))
+        gap = "\n" if self._table.groups else "\n\n"  # the designs' headings set a table apart
+        return f"{self._found.title}\n\n{above}{gap}{markup.as_text(self._table)}\n{below}"
 
     def as_html(self) -> str:
-        above, below = (
+        """The short summary also holds the details, folded away."""
+        above, short, full = (
             "\n".join("<p>" + "<br>\n".join(map(html.escape, lines)) + "</p>" for lines in part)
-            for part in (self._above(), self._below())
+            for part in (self._above(), self._in_short(), self._in_full())
         )
-        title = f"<p><b>{html.escape(self._title)}</b></p>"
+        folded = f"{short}\n<details><summary>Details</summary>\n{full}\n</details>"
+        title = f"<p><b>{html.escape(self._found.title)}</b></p>"
+        below = full if self._details else folded
         return markup.html_block(f"{title}\n{above}\n{markup.as_html(self._table)}\n{below}")
 
     def as_latex(self) -> str:
         """For the paper's reader: it has no advice on the call, and needs no package."""
-        notes = [note for note in self._notes if "hq." not in note and "jaxhq " not in note]
-        below = (*self._data_for_a_paper, *self._tests, *notes, *self._cautions)
-        lines = "\n".join(map(latex_text, below))
+        found, facts = self._found, self._found.diagnostics
+        data = [*_about_the_data(facts, ""), *_about_the_model(found, "", _MOST_TOLD)]
+        notes = [n for n in (*self._key.full, *self._notes) if "hq." not in n and "jaxhq " not in n]
+        lines = "\n".join(map(latex_text, (*data, *self._tests, *notes, *cautions(facts))))
         tabular = markup.latex_fitted(markup.as_latex(self._table))
         return (
             f"\\begin{{table}}\n\\centering\\footnotesize\n"
-            f"\\caption{{{latex_text(self._title)}}}\n{tabular}\n"
+            f"\\caption{{{latex_text(found.title)}}}\n{tabular}\n"
             f"\\par\\smallskip\\raggedright\n{lines}\n\\end{{table}}"
         )
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
+
+
+def _packed(sentences: Sequence[str]) -> list[str]:
+    """Each follows on the last one's line, unless that would break one that could stand whole."""
+    lines: list[str] = []
+    for sentence in sentences:
+        room = _WIDTH - len(_WRAPPER.wrap(lines[-1])[-1]) if lines else 0
+        if lines and not room <= len(sentence) <= _WIDTH:
+            lines[-1] += f" {sentence}"
+        else:
+            lines.append(sentence)
+    return lines
 
 
 def summarise(
@@ -104,6 +163,8 @@ def summarise(
     kind: str,
     level: float | None,
     null: float,
+    *,
+    details: bool,
 ) -> Summary:
     """`interval` says in words what `inference` holds, such as "95% symmetric intervals".
 
@@ -116,14 +177,18 @@ def summarise(
         source = "the deconvolution's standard errors"
     elif facts["draws"]:
         source = f"{facts['draws']:,} draws with seed {facts['seed']}"
-    key = [f"The table has {interval} from {source}, and p tests against {null:g}."]
+    full = [f"The table has {interval} from {source}, and p tests against {null:g}."]
+    short = [f"{interval.rstrip(',')}; p tests against {null:g}."]
     if level is not None and found.freedom is None and _disagree(found, inference, level):
-        key.append(_WHY_THEY_DISAGREE)
-    key += [DESIGNS[design] for design in designs]
+        full.append(_WHY_THEY_DISAGREE)
+        short.append(_GO_BY_THE_INTERVALS)
+    if designs:
+        short.append(" ".join(_TARGETS[design] for design in designs))
+    key = Key(short, [*full, *(DESIGNS[design] for design in designs)])
     table = _table(found.keys, inference, designs, least_p(len(found.replicates), kind))
     if found.method == "differences":
-        return Summary(found, _joint_tests(found), table, key, is_a_test=True)
-    return Summary(found, _headlines(found, inference), table, key)
+        return Summary(found, _joint_tests(found), table, key, details=details, is_a_test=True)
+    return Summary(found, _headlines(found, inference), table, key, details=details)
 
 
 def _disagree(found: Findings, inference: Inference, level: float) -> bool:
@@ -197,7 +262,7 @@ def rows_that_met(condition: dict[str, Any]) -> str:
     return f"The condition {text} holds in {condition['met']:,} of {rows:,} rows."
 
 
-def _about_the_model(found: Findings, where_pooled: str) -> list[str]:
+def _about_the_model(found: Findings, where_pooled: str, most_pooled: int) -> list[str]:
     """A line for each of the parts that only some models have."""
     facts, lines = found.diagnostics, []
     if "unit_weights" in facts:
@@ -211,7 +276,7 @@ def _about_the_model(found: Findings, where_pooled: str) -> list[str]:
     for label, own in tables_by_group(found) if _OF_A_MODEL & set(found.tables) else ():
         where = "" if label is None else f" where {facts['by']} is {label}"
         if len(pooled := own.tables.get("pooled", ())):
-            listed = _pooled_terms(pooled, where_pooled)
+            listed = _pooled_terms(pooled, where_pooled, most_pooled)
             lines.append(f"Pooled terms{where}, with standard errors: {listed}.")
         if "first_stage" in own.tables:
             medians = own.tables["first_stage"].median().items()
@@ -220,16 +285,16 @@ def _about_the_model(found: Findings, where_pooled: str) -> list[str]:
     return lines
 
 
-def _pooled_terms(pooled: pd.DataFrame, where_all: str) -> str:
+def _pooled_terms(pooled: pd.DataFrame, where_all: str, most: int) -> str:
     """The first few. A factor may have thousands of levels, so those come after the others."""
     levels = pooled.index.astype(str).str.endswith("]")
     parts = []
-    for term, row in pooled.iloc[np.argsort(levels, kind="stable")[:_MOST_TOLD]].iterrows():
+    for term, row in pooled.iloc[np.argsort(levels, kind="stable")[:most]].iterrows():
         estimate, error = row["estimate"], row["std_error"]
         shown = number_format(np.array([estimate]), np.array([error]))
         parts.append(f"{term} {estimate:{shown}} ({error:{shown}})")
-    if len(pooled) > _MOST_TOLD:
-        parts.append(f"and {len(pooled) - _MOST_TOLD:,} more{where_all}")
+    if len(pooled) > most:
+        parts.append(f"and {len(pooled) - most:,} more{where_all}")
     return ", ".join(parts)
 
 
@@ -237,7 +302,7 @@ _OF_A_MODEL = {"pooled", "first_stage"}
 _MOST_TOLD = 6  # curves, or pooled terms; a table has the others
 
 _SUBJECTS = {
-    "quantiles": "the quantile of the units' coefficients",
+    "quantiles": "the quantile across units",
     "conditional_quantiles": "its effect on the quantile",
     "rank_coefficients": "the coefficient of the unit at that rank",
     "fe_quantreg": "the slope",
@@ -286,11 +351,6 @@ def _moment(name: str, value: str) -> str:
     return f"a {'standard deviation' if name == SD else name} of {value}"
 
 
-def in_a_list(parts: Sequence[str]) -> str:
-    """Such as "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-
-
 def _joint_tests(found: Findings) -> list[str]:
     """For differences between groups, a line for each design."""
     where = {"tau": " at every tau", "at": " at every point"}.get(found.axis, "")
@@ -304,90 +364,6 @@ def _joint_tests(found: Findings) -> list[str]:
     return lines
 
 
-_MAY_MISS = "so the intervals may cover less often than stated."
-_CAUTIONS = {
-    "bias": f"The estimates may be biased by a good part of a standard error, {_MAY_MISS}",
-    "bias_of_contrast": f"Noise in the units' estimates biases these contrasts, {_MAY_MISS}",
-    "lagged_outcome": f"A lagged outcome biases each unit's own estimates, {_MAY_MISS}",
-    "unit_bias": f"Each unit's own estimate is biased in so short a panel, {_MAY_MISS}",
-    "correlation_across_units": "The errors are correlated across units, which the inference "
-    "does not allow for.",
-    "correlation_over_time": "The errors are correlated over time, which the inference does not "
-    "allow for.",
-    "dependence": "The errors show dependence that the inference does not allow for.",
-    "correlated_shocks": "Common shocks appear to be correlated with the regressors, which would "
-    "bias the coefficients.",
-    "replication": "The two halves of the periods do not bear out the spread across units, which "
-    "may come from shocks that last or from coefficients that drift.",
-    "short_halves": "Half of a unit's periods are too few for the jackknife correction.",
-    "falling_curve": "The corrected curve is not monotone, a sign that the correction has failed.",
-    "negative_variance": "A corrected variance is negative, a sign that the correction has failed.",
-    "weak_instruments": f"The instruments are weak in many units, {_MAY_MISS}",
-    "weak_beside_pooled": "The instruments are weak net of the fixed effects and pooled terms, "
-    f"{_MAY_MISS}",
-    "wild_units": "A few units far from the rest make up most of the spread, so a mean or a "
-    "variance is not reliable.",
-    "unlinked_units": "No fixed effect links some sets of units, so their intercepts cannot be "
-    "compared across those sets.",
-    "pooled_lag": f"The pooled coefficient of a lagged outcome is biased, {_MAY_MISS}",
-    "pooled_bias": "The instruments bias a pooled coefficient, and its standard error counts that.",
-    "curved_term": f"A derived term's noise follows its own estimate, {_MAY_MISS}",
-    "informing_units": "Some units inform only the fixed effects and pooled terms.",
-    "thin_effects": "Few units share each pooled term, so its error adds to each unit's noise.",
-    "few_clusters": f"There are few clusters, {_MAY_MISS}",
-    "effective_units": f"A few units carry most of the weight, {_MAY_MISS}",
-    "no_correlation": "A correlation is left blank where the units may not differ in one of its "
-    "two terms.",
-    "bias_of_correlation": f"Noise in the units' estimates biases a correlation, {_MAY_MISS}",
-    "correlation_beyond_one": "A corrected correlation lies beyond ±1, a sign that the correction "
-    "has failed.",
-    "unresolved_law": "Quite different distributions of the coefficients fit the data about as "
-    f"well, {_MAY_MISS}",
-    # Only in results that an earlier release saved.
-    "persistent_errors": f"The errors are too persistent to measure their noise, {_MAY_MISS}",
-    "law_not_converged": "The fit of the coefficients' distribution did not converge.",
-    "signal_share": "Nearly all of the spread in the units' estimates is noise, and the true "
-    "coefficients may not differ.",
-    "units_beyond": f"Very few units lie beyond the outermost quantile, {_MAY_MISS}",
-    "gaps_or_bunching": f"The units' estimates have a gap or bunch near a quantile, {_MAY_MISS}",
-    "short_for_blocks": f"Some units are too short for the bootstrap's blocks, {_MAY_MISS}",
-    "singular_resamples": f"Some units could not be refitted in some draws, {_MAY_MISS}",
-    "unsolved_draws": "Some bootstrap draws had no solution, and are left out.",
-    "reordering": f"Noise may have changed the order of the units, {_MAY_MISS}",
-    "tied_outcomes": "Many outcomes are tied at a fitted quantile, where inference is invalid.",
-    "skewed_errors": "The errors are skewed, which can pass for a gap from luck.",
-    "high_leverage": "Some rows have high leverage, which can pass for a gap from luck.",
-    "few_blocks": "There are too few periods for any p-value to be small.",
-    "discoveries_under_shocks": "Common shocks can make the share of false discoveries in one "
-    "sample far greater than its stated rate.",
-}
-_OTHERWISE = f"A check of the method's assumptions failed, {_MAY_MISS}"
-
-DESIGNS = {
-    "stochastic": "Stochastic design: the units are a sample, and the target is their population.",
-    "deterministic": "Deterministic design: these units are the whole population; only their "
-    "estimates are noisy.",
-}
-
-
-def cautions(facts: dict[str, Any]) -> list[str]:
-    """A sentence for each serious check in a result's diagnostics."""
-    serious = (name for name, check in facts["checks"].items() if check["serious"])
-    return list(dict.fromkeys(_CAUTIONS.get(name, _OTHERWISE) for name in serious))
-
-
-def dependence_allowed(facts: dict[str, Any]) -> str:
-    """Which dependence among the errors the inference allows for, in a word or two."""
-    if facts.get("bootstrap") in ("units", "exponential"):
-        return "within units"
-    kinds = ["across units"] if facts.get("common") else []
-    if facts.get("block", 1) > 1 or facts.get("serial"):
-        kinds.append("over time")
-    if "cluster" in facts and not facts.get("common"):
-        return "clusters and time" if kinds else "within clusters"
-    return "units and time" if len(kinds) == 2 else "".join(kinds) or "no"
-
-
 _SMALLEST_P = 0.001
 
 
@@ -396,19 +372,21 @@ def number_format(estimate: np.ndarray, std_error: np.ndarray) -> str:
     if not (known := ~np.isnan(estimate)).any():
         return "z.3f"
     estimate, std_error = estimate[known], std_error[known]
-    sizes = ((np.abs(estimate).max(), 2), (np.median(std_error), 1))
+    # An estimate that is zero beside its error, as a centred mean is, needs no digits of its own.
+    error = np.median(std_error)
+    largest = np.fmax(np.abs(estimate).max(), error if error < np.inf else 0)
+    sizes = ((largest, 2), (error, 1))
     wanted = [digits - math.floor(math.log10(size)) for size, digits in sizes if 0 < size < np.inf]
     decimals = max(wanted, default=3)
     return f"z.{max(decimals, 0)}f" if -7 < decimals < 8 else "z.3e"
 
 
 def curve_formats(points: pd.Series, estimate: np.ndarray, std_error: np.ndarray) -> list[str]:
-    """One for each of a curve's `points`. Correlations have their own, as they have no units."""
-    apart = np.zeros(len(points), bool)
-    if points.name == "moment":
-        apart = points.str.startswith(CORRELATION).to_numpy(bool)
-    formats = [number_format(estimate[rows], std_error[rows]) for rows in (~apart, apart)]
-    return [formats[own] for own in apart.tolist()]
+    """One for each of a curve's `points`. Each moment has its own, as their units differ."""
+    if points.name != "moment":
+        return [number_format(estimate, std_error)] * len(points)
+    moments = points.str.partition(" with ")[0].to_numpy()
+    return [number_format(estimate[moments == own], std_error[moments == own]) for own in moments]
 
 
 def least_p(draws: int, interval: str) -> float:

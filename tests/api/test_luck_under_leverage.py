@@ -8,6 +8,7 @@ import reference
 import samples
 from numpy.testing import assert_allclose
 from released.stored.make import stopping_after
+from samples import details
 from scipy import signal, stats
 
 import jaxhq as hq
@@ -64,7 +65,7 @@ def shifted():
 @pytest.mark.parametrize("design", [unbalanced, weighted, shifted])
 def test_a_true_null_stays_near_luck_where_residuals_would_reject_it(design, monkeypatch):
     fit = (call := partial(design(), tau=[0.1, 0.25, 0.75, 0.9]))()
-    assert largest_gap(fit) < 3 and "imputed" in str(fit)
+    assert largest_gap(fit) < 3 and "imputed" in details(fit)
     flip_residuals(monkeypatch)
     plain = call()
     assert plain.joint_p_value.item() == 1 / 60 and largest_gap(plain) > 4
@@ -89,7 +90,7 @@ def test_a_shared_trend_keeps_its_residuals_under_common_shocks():
     own, shocks = rng.normal(size=(1500, 12)), np.outer(rng.normal(size=1500), rng.normal(size=12))
     for y, imputed in ((own, True), (own + shocks, False)):
         fit = luck("y ~ year", long(y=y).eval("year = time"), terms="year", tau=0.9, draws=19)
-        assert ("imputed" in str(fit)) == imputed
+        assert ("imputed" in details(fit)) == imputed
 
 
 @pytest.mark.parametrize("tails", [0, 0.25])
@@ -148,7 +149,7 @@ def test_with_time_effects_a_term_alone_is_drawn_as_among_all():
     rows = skewed(150).eval("w = x ** 4")
     call = partial(luck, "y ~ other | time", rows, weights="w", tau=0.9, draws=19)
     alone = call(terms="other")
-    assert "imputed" in str(alone)
+    assert "imputed" in details(alone)
     assert_allclose(alone.replicates, call().replicates.iloc[:, 1:], atol=1e-9)
 
 
@@ -193,4 +194,4 @@ def test_a_checkpoint_resumes_as_it_began(began_before, tmp_path, monkeypatch):
     resumed = call(compute=compute)
     assert resumed.diagnostics["resumed_draws"] > 0
     assert_allclose(resumed.replicates, expected.replicates, atol=1e-9)
-    assert ("imputed" in str(resumed)) != began_before
+    assert ("imputed" in details(resumed)) != began_before

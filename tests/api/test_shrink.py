@@ -7,6 +7,7 @@ import pytest
 import reference
 import samples
 from numpy.testing import assert_allclose
+from samples import details
 from scipy import stats
 
 import jaxhq as hq
@@ -125,7 +126,7 @@ def test_it_prints_plots_and_saves(tmp_path):
     assert again.tidy(0.8).equals(fit.tidy(0.8)) and str(again) == str(fit)
     ends = fit.params["x"].idxmax(), fit.params["x"].idxmin()
     assert all(f"({store}, {brand})" in str(fit) for store, brand in ends)
-    assert "on average over all units" in str(fit) and len(fit.conf_int()) == 120
+    assert "on average over all units" in details(fit) and len(fit.conf_int()) == 120
     raw, shrunk = fit.plot("x").axes[0].lines[:2]
     assert_allclose(shrunk.get_ydata(), np.sort(fit.params["x"]))
     assert_allclose(np.sort(raw.get_ydata()), np.sort(fit.unit_estimates["x"]))

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from samples import details
 from scipy import signal
 
 import jaxhq as hq
@@ -21,7 +22,7 @@ def test_a_break_in_growth_is_not_given_two_modes_by_chance(shared_data):
     _, density = fit.plot(kind="density").axes[0].lines[0].get_data()
     peaks, _ = signal.find_peaks(density, prominence=density.max() / 10)
     assert len(peaks) == 1
-    summary = " ".join(str(fit).split())
+    summary = details(fit)
     assert "Replication was not checked" in summary
     # That of an AR(1) with the errors' first correlation.
     assert float(re.search(r"variance by ([\d.]+) for", summary)[1]) > 1.3 / 0.7

@@ -3,6 +3,7 @@ import warnings
 import numpy as np
 import pytest
 import reference
+from samples import details
 from scipy import signal
 
 import jaxhq as hq
@@ -25,7 +26,8 @@ def warned(y, x=None, **options):
     assert [str(w.message) for w in caught if w.category is hq.InferenceWarning] == list(
         serious.values()
     )
-    assert all(check["message"] in " ".join(str(fit).split()) for check in checks.values())
+    assert all(check["message"] in details(fit) for check in checks.values())
+    assert all(message in " ".join(str(fit).split()) for message in serious.values())
     return fit, serious
 
 

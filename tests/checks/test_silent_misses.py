@@ -96,7 +96,8 @@ def test_a_variance_below_zero_and_a_falling_curve_are_serious():
 def test_a_fall_within_the_noise_is_only_noted():
     curve, places = np.array([[0, 1, 0.9]]), Places(["x"], "tau", np.array([[0.1, 0.5, 0.9]]))
     for error, expected in ((0.2, False), (0.05, True)):
-        (check,) = shape.falling_curve(curve, {"one": np.full((1, 3), error)}, places, None)
+        errors, remedy = {"one": np.full((1, 3), error)}, {"correction": "deconvolution"}
+        (check,) = shape.falling_curve(None, curve, errors, places, remedy)
         assert check.serious == expected and "tau=0.9" in check.message
 
 

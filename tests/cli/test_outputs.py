@@ -118,3 +118,15 @@ def test_no_name_or_label_in_a_workbook_is_a_formula():
     cells = [cell for row in openpyxl.load_workbook("t.xlsx").active for cell in row]
     assert [cell.value for cell in cells] == ["=id", "@y", "=1+1", -1, "-2+3", -2.5]
     assert [cell.data_type for cell in cells] == [*"sssnsn"]
+
+
+@pytest.mark.parametrize("command", ["quantiles", "luck", "shrink"])
+def test_details_are_printed_on_request(command, data):
+    short, full = run(command, "--auto"), run(command, "--auto", "--details")
+    assert "For more: --details." in short and "because" not in short and "because" in full
+    assert "prints no summary" in run(command, "--details", "--out", "-", status=2)
+
+
+def test_the_density_is_drawn_on_request(data):
+    run("quantiles", "--correction", "deconvolution", "--plot", "a.svg", "--plot-kind", "density")
+    assert "pointwise band" in Path("a.svg").read_text("utf-8")

@@ -4,7 +4,7 @@ from functools import partial
 import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
-from samples import autoregressions, noisy_estimates, planted, serious
+from samples import autoregressions, details, noisy_estimates, planted, serious
 
 import jaxhq as hq
 
@@ -38,7 +38,7 @@ def test_the_choice_suits_the_panel_and_repeats_the_call(panel, correction, comm
     assert chosen["correction"] == fit.diagnostics["correction"] == correction
     assert chosen["resampling"]["common"] == common
     assert (chosen["resampling"]["block"] > 1) == blocks
-    assert str(fit).count("Chosen from the data") == 2
+    assert details(fit).count("Chosen from the data") == 2
     assert_frame_equal(fit.tidy(), hq.quantiles(panel, tau=[0.25, 0.75], draws=60, **chosen).tidy())
 
 
@@ -89,7 +89,7 @@ def test_units_left_out_are_announced_once():
 def test_dependence_that_the_call_cannot_allow_for_is_said_and_warned_of(options):
     panel, _ = planted(200, 40, noise=3, trend=True, root=0.6)
     fit = hq.moments(panel, resampling="auto", **options)
-    assert fit.diagnostics["block"] == 1 and "support no more" in " ".join(str(fit).split())
+    assert fit.diagnostics["block"] == 1 and "support no more" in details(fit)
     assert "correlation_over_time" in serious(fit)
 
 

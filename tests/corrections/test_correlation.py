@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
+from samples import details
 
 import jaxhq as hq
 from jaxhq.data.panel import panel_data
@@ -165,7 +166,7 @@ def test_the_automatic_call_corrects_where_only_the_correlation_is_biased():
     assert fit_of(data, moments="sd", auto=True, draws=0).diagnostics["correction"] is None
     fit = fit_of(data, auto=True, draws=0)
     assert fit.diagnostics["chosen"]["correction"] == "deconvolution"
-    assert "bias a correlation" in str(fit)
+    assert "bias a correlation" in details(fit)
 
 
 @pytest.mark.parametrize("interval", ["symmetric", "basic", "percentile", "normal"])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import samples
 from numpy.testing import assert_allclose
-from samples import serious
+from samples import details, serious
 
 import jaxhq as hq
 from benchmarks import hard_worlds
@@ -46,10 +46,13 @@ def test_a_dummy_leaves_the_other_terms_their_halves():
     fit = hq.quantiles(hq.Panel.from_arrays(y, x, names=["a", "b", "after"]), auto=True)
     shown = fit.diagnostics["replication"]
     assert shown["a"] is shown["after"] is None and shown["b"]["low"] < 1 < shown["b"]["high"]
-    assert "was not checked for 'a'" in " ".join(str(fit).split()) and not serious(fit)
+    assert "was not checked for 'a'" in details(fit) and not serious(fit)
     slopes = [np.polyfit(x[0, own, 1], y[0, own], 1)[0] for own in (slice(10), slice(10, 20))]
     assert_allclose(plotted(fit, "b")[:, 0], slopes)
-    assert "0 of 200 units" in fit.plot("after", kind="halves").axes[0].texts[0].get_text()
+    assert (
+        "A half not fitted: 200 units"
+        in fit.plot("after", kind="halves").axes[0].texts[0].get_text()
+    )
 
 
 def test_estimates_from_elsewhere_are_not_checked():
@@ -159,7 +162,7 @@ def test_feedback_is_measured_and_taken_off_or_warned_of():
     assert plain.diagnostics["unit_bias"]["x1"] == pytest.approx(bias, rel=0.3) and bias < -0.03
     assert serious(plain)["unit_bias"]["remedy"] == {"correction": "deconvolution"}
     assert chosen.params.loc["mean", "x1"] == pytest.approx(drawn.coefficients.mean(), abs=0.015)
-    assert not serious(chosen) and "taken off" in " ".join(str(chosen).split())
+    assert not serious(chosen) and "taken off" in details(chosen)
     with pytest.warns(hq.InferenceWarning, match="leaves that bias out"):
         hq.coverage(hq.moments, drawn.panel, samples=1, draws=0)
 

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from samples import fits_of
+from samples import details, fits_of
 
 import jaxhq as hq
 from jaxhq.data.panel import panel_data
@@ -93,7 +93,7 @@ def test_a_run_resumes_as_it_began_if_common_shocks_are_judged_otherwise(tmp_pat
     monkeypatch.setattr(residuals, "common_shocks", lambda *_: (True, 0.1))
     assert hq.quantiles(panel, **options).diagnostics["common"] and not first.diagnostics["common"]
     resumed = hq.quantiles(panel, **options, compute=compute)
-    assert resumed.tidy().equals(first.tidy()) and "the checkpoint began so" in str(resumed)
+    assert resumed.tidy().equals(first.tidy()) and "the checkpoint began so" in details(resumed)
 
 
 @pytest.mark.parametrize("for_all", [0, 1])

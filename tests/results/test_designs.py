@@ -73,7 +73,8 @@ def test_pooled_terms_and_instruments_are_shown_briefly():
     estimate, error = fit.pooled.loc["age"]
     median = f"{fit.first_stage['x'].median():.1f}"
     assert f"standard errors: age {estimate:.3f} ({error:.3f}), C(grade)" in words(fit)
-    assert f"and {len(fit.pooled) - 6} more (see pooled)" in words(fit)
+    assert f"and {len(fit.pooled) - 3} more (see pooled)" in words(fit)
+    assert f"and {len(fit.pooled) - 6} more (see pooled)" in words(fit.summary(details=True))
     assert f"Median first-stage F: {median} for x." in words(fit)
     found = foot([fit, fit_of()])
     assert found["Pooled controls"] == ["age, C(grade)", "no"]

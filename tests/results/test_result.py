@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import reference
 from numpy.testing import assert_allclose
+from samples import details
 from scipy import stats
 
 import jaxhq as hq
@@ -115,7 +116,7 @@ def test_a_result_cannot_be_changed(fit):
 def test_the_summary_explains_the_designs_and_keeps_labels_as_text(fit):
     summary = fit.summary()
     assert "Stochastic design: the units are a sample" in str(fit)
-    assert "Deterministic design: these units are the whole population" in str(fit)
+    assert "Deterministic design: these units are the whole population" in details(fit)
     assert f"{fit.params.iloc[0, 0]:.2f}"[:-1] in str(fit)
     assert "&lt;b&gt;R&amp;D" in summary.as_html() and "<b>R" not in fit._repr_html_()
     assert r"R\&D\_1\%" in summary.as_latex() and r"\$\textbackslash{}bad\{\$" in summary.as_latex()
