@@ -221,6 +221,7 @@ def _check_compute(compute: object) -> Compute:
 
 
 def _refuse_lagged_outcome(panel: PanelData) -> None:
+    """A lag is recognised by its values, up to 12 periods back."""
     if lagged := lagged_outcomes(panel):
         raise InputError(
             f"{lagged[0]!r} is made from past outcomes. Planting keeps the regressors as they are, "

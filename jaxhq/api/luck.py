@@ -164,4 +164,6 @@ def _into_the_tails(units: int) -> np.ndarray:
 def _scheme_note(job: Job) -> str:
     length = job.scheme.block_length
     each = "period" if length == 1 else f"block of {length} periods"
-    return f"To draw luck, each {each}'s residuals get one random sign, the same for all units."
+    return (
+        f"To draw luck, the residuals of each {each} get one random sign, the same for all units."
+    )

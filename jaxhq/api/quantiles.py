@@ -60,6 +60,9 @@ def quantiles(
 ) -> Result:
     """Quantiles across units of each unit's own coefficients, with bootstrap intervals.
 
+    A function as `first_step` can name its outputs by an attribute, as in ``sharpe_ratio.names =
+    ["Sharpe ratio"]``.
+
     Parameters
     ----------
     model : str, Panel or Estimates

@@ -82,7 +82,7 @@ def shrink(
     >>> print(np.mean((fit.tidy()["estimate"] - truth) ** 2).round(1))  # the raw error is 1
     0.5
     """
-    null = check_null(null)
+    null = check_null(null, " (for the average unit, 0 with center() of the outcome and controls)")
     call = Call(
         settings={"estimator": "shrink", "null": null},
         grouping=model_groups(

@@ -5,6 +5,8 @@ fit of the other regressors Z: the residuals are r = e - Z b. A row of high leve
 error on to the other rows' residuals, and flips then treat that one error as many. So b is drawn
 once for each unit from its posterior under a flat prior, and r + Z b is flipped. If the model of
 the rows' variances holds, r + Z b is distributed as e is, and it has the sample's t statistic.
+
+The model has no tails lighter than the normal's, so with such errors the test can reject too often.
 """
 
 from typing import NamedTuple

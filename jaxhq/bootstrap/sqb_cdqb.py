@@ -24,7 +24,8 @@ from jaxhq.kernels import order
 from jaxhq.kernels.arrays import AnyArray, namespace
 from jaxhq.kernels.order import Ranks
 
-# Of the draws. A shorter pilot saves too little to repay its memory: see docs/benchmarks.md.
+# Of the draws. After a shorter pilot every draw keeps more values: 50,000 draws of the deciles at
+# N = 2,000 peak at 570 MiB with no lower limit, 90 with 0.5%, 64 with 2% and 50 with 10%.
 PILOT_SHARE = 0.02
 _BLOCK = 2**16  # replicates that are picked together, and stay in cache
 

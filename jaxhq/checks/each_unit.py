@@ -39,7 +39,7 @@ def discoveries_under_shocks(job: Job) -> list[Check]:
     name = "discoveries_under_shocks"
     if not (flagged := shared > MOST_SHARED).any():
         message = "Under common shocks, the share of false discoveries varies more between samples."
-        return [Check(name, False, message)]
+        return [Check(name, False, message, note=True)]
     terms = " or ".join(["factor returns", *bias.terms_for_shocks(job)])
     message = (
         f"Common shocks make up {shared.max():.0%} of the noise in {named(job.fits.terms, flagged)}"

@@ -146,7 +146,7 @@ def unresolved(job: Job, found: Resolution, judged: np.ndarray, places: Places) 
     known = " ".join(_still_known(job.fits.terms[term], found.findings[term]) for term in told)
     shorter = ""
     if some_are_short(job.fits.lengths):
-        shorter = f"Leaving out the shortest units may help ({argument('min_periods')}). "
+        shorter = f"If many units would remain, try {argument('min_periods')} on the shortest. "
     cause = "quite different ones fit them as well"
     if any(found.findings[term].misfits for term in told):
         cause = "no smooth one fits them, as where many units are alike or outcomes are rare events"

@@ -37,7 +37,7 @@ def over_time(job: Job, luck: Luck, persistence: float, stretch: np.ndarray) -> 
     cause = f"The errors are correlated over time (AR(1) coefficient {persistence:.2f})"
     if job.scheme.serial:
         factors = ", ".join(f"{t} {s:.2f}" for t, s in zip(job.fits.terms, stretch, strict=True))
-        message = f"{cause}. To make up for what the blocks miss, the draws are widened: {factors}."
+        message = f"{cause}. To make up for what the blocks miss, the draws are scaled: {factors}."
         return Check(name, False, message)
     missed = in_std_errors(np.abs((stretch[:, None] - 1) * luck.mean), luck.sd)
     if not (flagged := missed > BIAS).any():

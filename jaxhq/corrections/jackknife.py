@@ -6,6 +6,8 @@ almost none. With m₁ = T // 2 rows in the first half and m₂ in the second,
     s_corrected = 2 s - (m₁ s₁ + m₂ s₂) / T.
 
 Ours: in an unbalanced panel, the weights are the halves' shares of all rows.
+
+It overcorrects where regressors trend or K nears T / 2, and does not cure an unbounded density.
 """
 
 from functools import partial

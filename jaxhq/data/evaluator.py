@@ -349,6 +349,11 @@ class Evaluator:
         self, transform: Callable, column: pd.Series, *args: object, **options: object
     ) -> np.ndarray:
         """Learn from the rows that the model uses, and apply to all, as a lag needs the others."""
+        if isinstance(column, Contrasted):
+            raise InputError(
+                f"{self._name!r} cannot be computed: it takes numbers, and not a factor. Take a "
+                "dummy for each level, as in center(I(g == 'a'))."
+            )
         self.fitted = True
         x = column.to_numpy(np.float64)
         if self.sample is not None:

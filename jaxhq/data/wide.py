@@ -58,6 +58,8 @@ def rows_from_wide(outcomes: WideTable, regressors: WideTable | None, formula: s
         raise InputError("Every value in outcomes is missing.")
     calendar, matched = Calendar(periods), np.arange(len(periods))
     notes = [calendar.describe(), *_in_row_order(outcomes)]
+    if empty := int((~present.any(axis=0)).sum()):
+        notes.append(f"no unit has an outcome in {empty:,} of them")
     if regressors is None:
         regressors = pd.DataFrame(index=matched)
     else:
@@ -66,6 +68,11 @@ def rows_from_wide(outcomes: WideTable, regressors: WideTable | None, formula: s
     if formula is None:
         regressors = without_remarks(regressors, "regressors")
     names = [str(name) for name in regressors.columns]
+    if formula is None and (rates := [name for name in names if name.casefold() == "rf"]):
+        warn(
+            f"With no formula, {rates[0]!r} is a regressor like every other column. If it is the "
+            "risk-free rate, take it off the outcomes, and name the factors in a formula."
+        )
     table = UserTable(regressors)
     parsed = Formula.of_all(names) if formula is None else parse(formula, names, outcome=False)
     present &= matched >= 0

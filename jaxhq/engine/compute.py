@@ -23,6 +23,9 @@ _POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 class Compute:
     """How a job may use the machine. No setting changes a result beyond rounding.
 
+    JAX's own `jax_default_device` also sends a small job to its card. In float32, a nearly singular
+    resample is drawn again sooner, and the deterministic bootstrap's rank can move by one.
+
     Parameters
     ----------
     memory : int or str, optional

@@ -370,7 +370,7 @@ def announce(dropped: pd.DataFrame, kept: int, *, informing: int = 0) -> None:
         shown = some(dropped["unit"].iloc[:3]) + (", ..." if lost > 3 else "")
         still = ""
         if informing:
-            still = f"{informing:,} of them still inform the fixed effects and pooled terms. "
+            still = f"The rows of {informing:,} still inform the fixed effects and pooled terms. "
         warn(
             f"Left out {lost:,} of {lost + kept:,} units ({shown}). "
             f"{_commonest_reason(dropped)}{still}{either(_IN_PYTHON, '--units FILE lists them.')}"
@@ -381,4 +381,6 @@ def _commonest_reason(dropped: pd.DataFrame) -> str:
     if dropped.empty:
         return ""
     counts = dropped["reason"].value_counts()
+    if len(counts) == 1:
+        return f"The reason: {counts.index[0]}. "
     return f"The commonest reason ({counts.iloc[0]:,} of them): {counts.index[0]}. "

@@ -276,7 +276,7 @@ def _refuse_absorbed(panel: PanelData, used: np.ndarray, left: np.ndarray) -> No
         raise InputError(
             f"The units' own terms absorb {some(names)}: it is constant within each unit, or a mix "
             "of the regressors that have a coefficient for each unit. So it can have no pooled "
-            f"coefficient or fixed effect. Take it out; {argument('by', '{}=')} compares groups."
+            f"coefficient or fixed effect. Take it out of the pooled terms or fixed effects."
         )
 
 

@@ -1,4 +1,7 @@
-"""A workbook's sheets, as grids with their merged cells."""
+"""A workbook's sheets, as grids with their merged cells.
+
+Hidden rows are read, and hidden sheets are listed last.
+"""
 
 import datetime
 import io

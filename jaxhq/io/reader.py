@@ -43,6 +43,9 @@ def read(
     ``NA`` and ``#N/A`` are missing, and ``2.17%`` is 0.0217. Labels such as ``NA`` and ``007``
     are kept as typed. A merged cell's value holds in all its rows.
 
+    Give `na_values` as a dict if a code is also a unit's label. Filter a labelled Stata variable by
+    its label, as in ``data["listed"] == "yes"``; only formulas know its codes.
+
     Parameters
     ----------
     path : str or path

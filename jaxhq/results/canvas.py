@@ -103,6 +103,8 @@ def add_legend(owner: Figure | Axes, title: str | None = None) -> None:
         options |= {"loc": "outside lower center", "ncols": int(max(1, min(room, len(entries))))}
     elif len(entries) > 4:  # a tall legend would cover the curves
         options |= {"ncols": 3, "columnspacing": 0.8}
+    if isinstance(owner, Axes) and owner.texts:  # keep below any note
+        options["bbox_to_anchor"] = (0, 0, 1, 0.95 - 0.05 * owner.texts[0].get_text().count("\n"))
     legend = owner.legend(list(entries.values()), list(entries), **options)
     for text in (*legend.get_texts(), legend.get_title()):  # a group's label is not mathematics
         text.set(fontsize=_SMALL, parse_math=False, usetex=False)

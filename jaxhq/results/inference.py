@@ -16,9 +16,9 @@ import pandas as pd
 import scipy
 
 from jaxhq import threads
-from jaxhq.advice import BIAS, LEAST_SHARE, argument, command, spell
+from jaxhq.advice import BIAS, LEAST_SHARE, Remedy, argument, command, spell
 from jaxhq.errors import InferenceWarning, InputError, check_choice, some, warn
-from jaxhq.results.findings import Findings, student_factor
+from jaxhq.results.findings import Findings, student_factor, tables_by_group
 from jaxhq.results.moments import VARIANCE, Ranges, as_shown
 
 _INTERVALS = ("symmetric", "basic", "percentile", "normal")
@@ -324,6 +324,7 @@ def group_differences(found: Findings, base: object) -> Findings:
     cell = found.keys.groupby("group", sort=False).cumcount().to_numpy()
     rows, bases = np.flatnonzero(~is_base), np.flatnonzero(is_base)[cell[~is_base]]
     less = _subtract(as_shown(found), rows, bases, found.keys.iloc[rows], "differences")
+    less = _with_like_intercepts(less)
     return replace(
         less,
         title=f"{found.title}: each group less {base}",
@@ -426,9 +427,28 @@ def _checked(found: Findings) -> Findings:
         f"{ratios[flagged].max():.1f} standard errors for "
         f"{some(found.keys['term'][flagged].unique())}. Fit again with {spell(remedy)}."
     )
+    return _with_warning(found, "bias_of_contrast", message, remedy)
+
+
+def _with_like_intercepts(found: Findings) -> Findings:
+    """Warn where a group lacks a level of a pooled factor, and so may have another base level."""
+    if "pooled" not in found.tables or not (found.keys["term"] == "Intercept").any():
+        return found
+    each = [set(own.tables["pooled"].index) for _, own in tables_by_group(found)]
+    if not (lacking := set.union(*each) - set.intersection(*each)):
+        return found
+    message = (
+        f"Some groups have no pooled term {some(sorted(lacking))}, so their intercepts may be "
+        "those of another base level. Compare the groups without that factor, or within one of its "
+        "levels."
+    )
+    return _with_warning(found, "unlike_intercepts", message, None)
+
+
+def _with_warning(found: Findings, name: str, message: str, remedy: Remedy | None) -> Findings:
     warn(message, InferenceWarning)
     check = {"serious": True, "passed": False, "message": message, "remedy": remedy}
-    checks = found.diagnostics["checks"] | {"bias_of_contrast": check}
+    checks = found.diagnostics["checks"] | {name: check}
     notes = (*found.notes, f"Warning: {message}")
     return replace(found, diagnostics=found.diagnostics | {"checks": checks}, notes=notes)
 

@@ -28,6 +28,7 @@ _CAUTIONS = {
     "variance is not reliable.",
     "unlinked_units": "No fixed effect links some sets of units, so their intercepts cannot be "
     "compared across those sets.",
+    "unlike_intercepts": "The groups' intercepts may be those of different levels of a control.",
     "pooled_lag": f"The pooled coefficient of a lagged outcome is biased, {_MAY_MISS}",
     "pooled_bias": "The instruments bias a pooled coefficient, and its standard error counts that.",
     "curved_term": f"A derived term's noise follows its own estimate, {_MAY_MISS}",
@@ -137,8 +138,11 @@ def checks_line(facts: dict[str, Any]) -> str:
     if "replication" in passed and shares:
         span = " to ".join(dict.fromkeys(f"{share:z.0%}" for share in (min(shares), max(shares))))
         others = f" and {len(passed) - 1} more" if len(passed) > 1 else ""
-        return f"Checks passed: replication ({span} in both halves){others}."
-    line = f"Checks passed: {len(passed) or 'none'}."
+        # Then the reported variance leans on the halves, so a share near 100% is to be expected.
+        leans = facts.get("serial") and facts.get("correction") == "deconvolution"
+        shown = f"{span}, noise from the halves" if leans else f"{span} in both halves"
+        return f"Checks passed: replication ({shown}){others}."
+    line = f"Checks passed: {len(passed)}." if passed else "No other check applies."
     if facts["checks"].get("replication", {"serious": True})["serious"]:
         return line
     if by_term and all(by_term):

@@ -15,6 +15,7 @@ from jaxhq.errors import counted
 from jaxhq.results.canvas import Canvas, add_note
 from jaxhq.results.findings import Findings, tables_by_group
 from jaxhq.results.inference import density_band, unit_half_widths
+from jaxhq.results.method_notes import has_passed
 
 # A light and a dark band, which stay apart in greyscale and for colour-blind readers.
 _LIGHT, _DARK = "#b9d3e8", "#3d7ab0"
@@ -126,15 +127,23 @@ def _draw_density(panel: Axes, found: Findings, term: str, level: float) -> None
         label = f"Their {100 * level:g}% pointwise band"
         panel.fill_between(x, low, high, color=_TRUE, alpha=0.25, linewidth=0, label=label)
     panel.set_ylim(0, 1.2 * panel.get_ylim()[1])  # with room for a note and a legend
-    _count_unseen(panel, found, {"Out of view": len(estimates) - int(counts.sum())})
+    check = found.diagnostics["checks"].get("unresolved_law")
+    doubt = (
+        ["Shape in doubt: see the warnings"]
+        if check and not has_passed("unresolved_law", check)
+        else []
+    )
+    _count_unseen(panel, found, {"Out of view": len(estimates) - int(counts.sum())}, doubt)
 
 
-def _count_unseen(panel: Axes, found: Findings, counts: dict[str, int]) -> None:
+def _count_unseen(
+    panel: Axes, found: Findings, counts: dict[str, int], also: Sequence[str] = ()
+) -> None:
     """Say how many units the panel does not show, by cause. Those not fitted are added."""
     counts = {"Not fitted": len(found.tables["dropped"]), **counts}
     lines = [f"{cause}: {counted(count, 'unit')}" for cause, count in counts.items() if count]
-    if lines:
-        add_note(panel, lines)
+    if lines or also:
+        add_note(panel, [*lines, *also])
 
 
 def plot_units(canvas: Canvas, found: Findings, terms: Sequence[str], level: float) -> Figure:
@@ -152,14 +161,18 @@ def _draw_units(panel: Axes, found: Findings, term: str, level: float) -> None:
     estimates = found.tables["unit_estimates"]
     units = len(estimates)
     bars = np.unique(np.linspace(0, units - 1, _MOST_BARS).round().astype(int))
-    label = f"Unit's own {100 * level:g}% interval"
+    label = f"Own {100 * level:g}% interval, if errors are independent"
     if units > _MOST_BARS:
-        label += f" ({_MOST_BARS:,} evenly ranked units)"
+        label += f"\n({_MOST_BARS:,} evenly ranked units)"
     order = np.argsort(estimates[term].to_numpy())
     values = estimates[term].to_numpy()[order]
     half = unit_half_widths(found, level)[order[bars], estimates.columns.get_loc(term)]
     panel.plot(np.arange(units) + 1, values, "k.", ms=2.5, label="Estimate", rasterized=units > 1e4)
     panel.vlines(bars + 1, values[bars] - half, values[bars] + half, _LIGHT, label=label, zorder=1)
+    if np.isfinite(half).any():  # a few very long intervals may run off the panel
+        reach = 2 * np.quantile(half[np.isfinite(half)], 0.9) + np.ptp(values) / 20
+        if reach > 0:
+            panel.set_ylim(*np.clip(panel.get_ylim(), values[0] - reach, values[-1] + reach))
     if units <= _MOST_NAMED:
         names = [str(name) for name in estimates.index[order]]
         style: dict[str, Any] = {
@@ -188,7 +201,7 @@ def _draw_halves(panel: Axes, found: Findings, term: str) -> None:
     halves, units = halves[:, np.isfinite(halves).all(0)], len(found.tables["unit_estimates"])
     first, second = halves
     style: dict[str, Any] = {
-        "ms": 4 if len(first) < 1000 else 2.5,
+        "ms": 8 if len(first) < 100 else 4 if len(first) < 1000 else 2.5,
         "mew": 0,
         "rasterized": len(first) > 1e4,
     }
@@ -198,7 +211,8 @@ def _draw_halves(panel: Axes, found: Findings, term: str) -> None:
         # Medians within equal slices of the first half, which no wild unit decides.
         slices = np.array_split(np.argsort(first), int(np.clip(len(first) // 10, 1, 10)))
         medians = np.array([np.median(halves[:, own], axis=1) for own in slices]).T
-        panel.plot(*medians, "k", lw=1.2, marker="o", ms=3, label="Median of like units")
+        if len(slices) > 1:
+            panel.plot(*medians, "k", lw=1.2, marker="o", ms=3, label="Median of like units")
         middle = float(np.median(halves))
         panel.axline((middle, middle), slope=1, color="0.45", lw=0.8, ls="--", label="Equal halves")
         low, high = np.quantile(halves, [0.02, 0.98])

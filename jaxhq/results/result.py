@@ -156,8 +156,8 @@ class Result:
 
         if kind == "density" and "density" not in self._found.tables:
             raise InputError(
-                f"{spell({'kind': 'density'})} requires a fit with "
-                f"{spell({'correction': 'deconvolution'})}."
+                f"{spell({'kind': 'density'})} requires a fit of {command('quantiles')} or "
+                f"{command('moments')} with {spell({'correction': 'deconvolution'})}."
             )
         if kind == "halves" and "first_half" not in self._found.tables:
             raise InputError(
@@ -259,7 +259,12 @@ class Result:
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """Sizes, rows left out, checks, where each stage ran and in what precision, and more."""
+        """Sizes, rows left out, checks, where each stage ran and in what precision, and more.
+
+        `replication` has, by term, the `variance` that both halves show, its `share` of the
+        reported one with the bounds `low` and `high`, and `sd_at_most`; or None where it was not
+        checked. `remarks` are the notes that even the short summary shows.
+        """
         return copy.deepcopy(self._found.diagnostics)
 
     @property

@@ -1,4 +1,11 @@
-"""A result's findings to and from a file. `docs/formats.md` describes the format."""
+"""A result's findings to and from a file. `docs/reference/formats.md` has the format.
+
+Beside the tables that a result shows, it stores the units' `first_half` and `second_half`; after
+deconvolution the `density`, and the intervals' degrees of `freedom`; and with no correction the
+`noise_bias`. After shrinking, `shapes` holds posterior CDFs as normal scores, `unit_shapes` each
+unit's row among them, and `evidence` the q-values. With groups, each table has a `group` column or
+index level.
+"""
 
 import datetime
 import decimal

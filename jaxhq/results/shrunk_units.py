@@ -28,7 +28,8 @@ _PROMISE = (
 _COLUMNS = (
     "The false sign is the chance that the true coefficient lies on the less likely side of "
     "{null:g}, if no unit is exactly there. Of the units whose q is at most 0.1, say, a share of "
-    "about 0.1 or less is at {null:g}."
+    "about 0.1 or less is at {null:g}. The q-values use no prior, so they can disagree with the "
+    "intervals."
 )
 
 

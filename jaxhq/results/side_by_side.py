@@ -300,6 +300,7 @@ def _facts(column: _Column) -> dict[str, str]:
     span = sorted({facts[end] for end in ("min_periods", "max_periods") if end in facts})
     return {
         "Units (N)": f"{facts['units']:,}",
+        "Units left out": f"{lost:,}" if (lost := facts.get("units_dropped")) else "",
         "Periods (T)": "–".join(f"{periods:,}" for periods in span),
         "Draws": f"{facts['draws']:,}" if facts["draws"] else "none",
         "Design": column.design,
@@ -331,7 +332,7 @@ _ESTIMATES = {
     "differences": "differences between groups",
     "spread": "differences between two quantiles",
     "luck": "quantiles of the units' t statistics",
-    "shrink": "the posterior means of the highest and the lowest units",
+    "shrink": "the posterior means of the highest units and then the lowest, up to five of each",
 }
 
 

@@ -5,6 +5,7 @@ It is short unless the details are asked for. Its rules for printing numbers ser
 
 import html
 import math
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
@@ -91,7 +92,7 @@ class Summary:
         where_pooled = either(" (see pooled)", " (--save keeps them)")
         most = _MOST_TOLD if details else _MOST_TOLD // 2
         self._data = [*dropped, *_about_the_model(found, where_pooled, most)]
-        self._more = f"For more: {either('summary(details=True)', '--details')}."
+        self._more = f"See {either('summary(details=True)', '--details')}."
 
     def _above(self) -> Paragraphs:
         data = self._data if self._details else _packed(self._data)
@@ -147,7 +148,7 @@ class Summary:
 def _packed(sentences: Sequence[str]) -> list[str]:
     """Each follows on the last one's line, unless that would break one that could stand whole."""
     lines: list[str] = []
-    for sentence in sentences:
+    for sentence in re.split(r"(?<=;) |\n", "\n".join(sentences)):  # or a clause of one
         room = _WIDTH - len(_WRAPPER.wrap(lines[-1])[-1]) if lines else 0
         if lines and not room <= len(sentence) <= _WIDTH:
             lines[-1] += f" {sentence}"

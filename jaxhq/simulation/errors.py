@@ -139,6 +139,9 @@ def disturbances_like(
 
     Signs shared by independent units would fix the sample's chance correlations in every
     sample, and so fault a call that rightly ignores them.
+
+    Under an AR(1), the signs go on its innovations, in blocks of a twentieth of the periods, 12 at
+    most.
     """
     # Errors that last longer than this are left to `with_drift`.
     longest = largest_root(float(np.median(stacks.lengths)))

@@ -123,7 +123,7 @@ def test_no_name_or_label_in_a_workbook_is_a_formula():
 @pytest.mark.parametrize("command", ["quantiles", "luck", "shrink"])
 def test_details_are_printed_on_request(command, data):
     short, full = run(command, "--auto"), run(command, "--auto", "--details")
-    assert "For more: --details." in short and "because" not in short and "because" in full
+    assert "See --details." in short and "because" not in short and "because" in full
     assert "prints no summary" in run(command, "--details", "--out", "-", status=2)
 
 

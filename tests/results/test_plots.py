@@ -127,3 +127,13 @@ def test_a_plot_counts_the_units_that_it_does_not_show(units):
     drawn = sum(bar.get_height() * bar.get_width() for bar in density.axes[0].patches)
     assert f"Out of view: {round((1 - drawn) * (units - 3))} unit" in note(density)
     assert "Shrunk estimate out of view: 1 unit" in note(hq.shrink(panel).plot())
+
+
+def test_one_long_interval_does_not_flatten_the_units_and_a_doubtful_density_says_so():
+    values = np.random.default_rng(0).normal(size=60)
+    found = hq.quantiles(
+        hq.Estimates(values, np.append(500, np.ones(59) * 1.5)), correction="deconvolution"
+    )
+    low, high = found.plot(kind="units").axes[0].get_ylim()
+    assert -12 < low < values.min() - 2.9 and values.max() + 2.9 < high < 12
+    assert "Shape in doubt" in found.plot(kind="density").axes[0].texts[0].get_text()

@@ -76,7 +76,7 @@ def test_one_line_says_what_was_chosen_and_what_was_stated(options, line):
 def test_the_details_have_every_note_of_a_stored_result(path):
     fit = hq.load(path)
     assert all(" ".join(note.split()) in details(fit) for note in fit._found.notes)
-    assert "Checks passed" in str(fit)
+    assert str(fit).endswith("summary(details=True).")
 
 
 def test_groups_keep_their_notes_and_a_notebook_folds_the_details_away():
@@ -151,3 +151,36 @@ def test_luck_does_not_send_a_short_persistent_panel_to_and_from_blocks(resampli
     y = np.random.default_rng(0).normal(size=(400, 10)).cumsum(1)
     fit = hq.luck(hq.Panel.from_arrays(y), resampling=resampling, draws=99)
     assert "With so few periods, use hq.moments" in advice(fit) and "block=" not in advice(fit)
+
+
+@pytest.mark.filterwarnings("ignore::jaxhq.DataWarning")
+def test_intercepts_of_different_base_levels_are_not_compared_in_silence():
+    rows = firms().assign(old=lambda own: own["firm"] < 60, kind=lambda own: own["z"] > 0)
+    call = {"formula": "y ~ 1", "pooled": "age + C(kind)", "by": "old", "auto": True}
+    assert "unlike_intercepts" not in serious(fit_of(rows=rows, **call).differences())
+    rows["kind"] |= rows["old"]
+    with pytest.warns(hq.InferenceWarning, match="another base level"):
+        gap = fit_of(rows=rows, **call).differences()
+    assert "different levels of a control" in " ".join(str(hq.table(gap)).split())
+
+
+def test_the_way_to_test_against_the_average_unit_works():
+    rows = firms().assign(y=lambda own: own["y"] + 50)
+    with pytest.raises(hq.InputError, match=r"center\(\) of the outcome"):
+        fit_of(hq.shrink, "y ~ 1", rows, null="mean")
+    with pytest.raises(hq.InputError, match="dummy for each level"):
+        fit_of(hq.shrink, "y ~ 1", rows, pooled="center(C(grade))")
+    fit = fit_of(hq.shrink, "center(y) ~ 1", rows, pooled="center(I(grade == 1))")
+    assert abs(fit.unit_estimates["Intercept"].mean()) < 1e-9
+    with pytest.raises(hq.InputError, match=r"a fit of hq\.quantiles"):
+        fit.plot(kind="density")
+
+
+def test_a_wide_panel_tells_of_empty_periods_and_of_a_risk_free_regressor():
+    rng, years = np.random.default_rng(0), pd.RangeIndex(1981, 2021)
+    returns = pd.DataFrame(rng.normal(size=(40, 30)), years).iloc[:-4].reindex(years)
+    factors = pd.DataFrame(rng.normal(size=(40, 2)), years, ["market", "RF"])
+    with pytest.warns(hq.DataWarning, match="risk-free rate"):
+        hq.Panel.from_wide(returns, factors)
+    panel = hq.Panel.from_wide(returns, factors, formula="market")
+    assert "no unit has an outcome in 4 of them" in details(hq.moments(panel, draws=0))
