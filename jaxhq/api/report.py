@@ -278,6 +278,7 @@ def facts(correction: Correction, job: Job, own: Mapping[str, np.ndarray]) -> di
         "block": job.scheme.block_length,
         "common": job.scheme.common,
         "serial": job.scheme.serial,
+        **({"noise_from_halves": True} if correction.noise_from_halves(job) else {}),
         **replication.facts(job, correction.noise_removed(job)),
         **{name: dict(zip(job.fits.terms, a.tolist(), strict=True)) for name, a in by_term.items()},
     }

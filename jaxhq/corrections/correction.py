@@ -93,6 +93,10 @@ class Correction(ABC):
     def correct(self, job: Job, statistic: Statistic) -> Corrected:
         """The estimate, with replicates if the job has draws, and else standard errors."""
 
+    def noise_from_halves(self, job: Job) -> bool:
+        """Whether it measures the noise by the halves, which then cannot test it."""
+        return False
+
     def noise_removed(self, job: Job) -> np.ndarray:
         """(M,) how many times the residuals' noise it takes off the estimates' variance."""
         return np.ones(len(job.fits.terms))

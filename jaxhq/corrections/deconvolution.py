@@ -106,8 +106,11 @@ class Deconvolution(Correction):
             with_dependence=_with_dependence(job, statistic),
         )
 
+    def noise_from_halves(self, job: Job) -> bool:
+        return job.scheme.serial and job.fits.linear
+
     def noise_removed(self, job: Job) -> np.ndarray:
-        if job.scheme.serial and job.fits.linear:
+        if self.noise_from_halves(job):
             return np.array([found.factor for found in job.dependence.replication])
         return super().noise_removed(job)
 

@@ -139,7 +139,7 @@ def checks_line(facts: dict[str, Any]) -> str:
         span = " to ".join(dict.fromkeys(f"{share:z.0%}" for share in (min(shares), max(shares))))
         others = f" and {len(passed) - 1} more" if len(passed) > 1 else ""
         # Then the reported variance leans on the halves, so a share near 100% is to be expected.
-        leans = facts.get("serial") and facts.get("correction") == "deconvolution"
+        leans = any(own.get("noise_from_halves") for own in groups)
         shown = f"{span}, noise from the halves" if leans else f"{span} in both halves"
         return f"Checks passed: replication ({shown}){others}."
     line = f"Checks passed: {len(passed)}." if passed else "No other check applies."

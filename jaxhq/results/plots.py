@@ -214,11 +214,13 @@ def _draw_halves(panel: Axes, found: Findings, term: str) -> None:
         if len(slices) > 1:
             panel.plot(*medians, "k", lw=1.2, marker="o", ms=3, label="Median of like units")
         middle = float(np.median(halves))
-        panel.axline((middle, middle), slope=1, color="0.45", lw=0.8, ls="--", label="Equal halves")
         low, high = np.quantile(halves, [0.02, 0.98])
         low, high = max(2 * low - middle, halves.min()), min(2 * high - middle, halves.max())
         if high > low:
             ends = low - (high - low) / 20, high + (high - low) / 20
+            # Many points, since Matplotlib puts a legend where it covers the fewest.
+            line = np.linspace(*ends, 100)
+            panel.plot(line, line, color="0.45", lw=0.8, ls="--", label="Equal halves")
             panel.set(xlim=ends, ylim=ends)
             unseen["Out of view"] = int(((halves < ends[0]) | (halves > ends[1])).any(0).sum())
     _count_unseen(panel, found, unseen)

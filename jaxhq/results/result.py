@@ -263,7 +263,8 @@ class Result:
 
         `replication` has, by term, the `variance` that both halves show, its `share` of the
         reported one with the bounds `low` and `high`, and `sd_at_most`; or None where it was not
-        checked. `remarks` are the notes that even the short summary shows.
+        checked. `noise_from_halves` is there if the correction itself measured the noise by the
+        halves. `remarks` are the notes that even the short summary shows.
         """
         return copy.deepcopy(self._found.diagnostics)
 

@@ -72,6 +72,19 @@ def test_one_line_says_what_was_chosen_and_what_was_stated(options, line):
     assert line in str(fit_of(rows=firms(noise=4), **options)).splitlines()
 
 
+@pytest.mark.parametrize(
+    ("correction", "block", "words"),
+    [
+        ("deconvolution", 1, "% in both halves)"),
+        ("deconvolution", 3, "%, noise from the halves)"),
+        (None, 3, "% in both halves)"),
+    ],
+)
+def test_replication_says_when_the_fit_itself_used_the_halves(correction, block, words):
+    fit = fit_of(terms="x", correction=correction, resampling=hq.Resampling(block=block))
+    assert words in str(fit).splitlines()[-1]
+
+
 @pytest.mark.parametrize("path", sorted(pin.FOLDER.glob("stored/*.result")), ids=lambda p: p.name)
 def test_the_details_have_every_note_of_a_stored_result(path):
     fit = hq.load(path)
