@@ -150,6 +150,9 @@ def _compare(
 
 
 def equal_curves(quick: bool) -> None:
+    """The test is cautious where both groups have the very same coefficients, since the errors
+    from smoothing cancel, and for groups of periods with almost no noise.
+    """
     rows, both = [], ("stochastic", "deterministic")
     for case in ("independent", "common shocks", "one noisier", "shifted"):
         samples = 2 if quick else SAMPLES // 3 if case == "shifted" else SAMPLES

@@ -154,6 +154,10 @@ def warnings_of(fit: Any) -> str:
 
 
 def panels(quick: bool) -> None:
+    """The halves' variance leaves out the few units far from the rest, which hold most of the
+    spread in `funds`. A large slope with a large error means that the first half was shrunk
+    almost to a point.
+    """
     if not DATA.is_dir():
         print(f"Skipped the real panels: {DATA} is not a folder.")
         return

@@ -235,6 +235,9 @@ def _shrinking(rng: Generator, seed: int, name: str) -> tuple[float, ...]:
 
 @on_real_panels
 def shrinking(quick: bool) -> None:
+    """The fifths are by true noise, so the noisiest holds units that looked quieter than they
+    are.
+    """
     rows = []
     for name in PLANTED:
         shrunk, raw, *rest = simulate(_shrinking, 2 if quick else 100, name).T

@@ -1,4 +1,4 @@
-"""docs/api.md lists every public name, and no other."""
+"""docs/reference/api.md lists every public name, and no other."""
 
 import inspect
 import re
@@ -15,7 +15,7 @@ from jaxhq.results.result import Differences, FixedEffectsResult
 from jaxhq.results.shrunk_units import ShrinkResult
 from jaxhq.results.summary import Summary
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).parents[1] / "docs" / "reference"
 PAGE = (DOCS / "api.md").read_text("utf-8")
 WORDS = {word for code in re.findall(r"`([^`\n]+)`", PAGE) for word in re.findall(r"\w+", code)}
 RETURNED = (

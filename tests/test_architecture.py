@@ -1,4 +1,4 @@
-"""Imports run one way, as docs/architecture.md describes."""
+"""Imports run one way, as CONTRIBUTING.md describes."""
 
 import ast
 import subprocess

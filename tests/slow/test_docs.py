@@ -5,13 +5,15 @@ import re
 import pytest
 from slow.manual import ROOT, agrees, blocks, run
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p)], ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_a_pages_code_runs_and_prints_what_is_shown(page, tmp_path):
     compared = run(page, tmp_path)
-    assert compared or page.name not in ("README.md", "tutorial.md")
+    assert compared or page not in (ROOT / "README.md", ROOT / "docs/tutorial.md")
     for block, printed in compared:
         assert agrees(block["output"], printed), f"Run tests/slow/manual.py on it:\n{printed}"
 
@@ -31,7 +33,7 @@ def test_drift_is_seen(printed, same):
     assert agrees("x 0.141 545", printed) == same
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_a_pages_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         file = page.parent / target if target else page
