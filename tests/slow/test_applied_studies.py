@@ -181,7 +181,7 @@ def test_value_added_from_half_of_a_class_shows_in_the_other_half(pupils):
 
 
 @pytest.mark.parametrize(
-    ("example", "finding"), [("castle_doctrine", "0.073"), ("value_added", "last_score")]
+    ("example", "finding"), [("castle_doctrine", "0.0728"), ("value_added", "last_score")]
 )
 def test_an_example_runs(example, finding, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", [example, str(tmp_path / "figure.png")])
