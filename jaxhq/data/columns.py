@@ -166,7 +166,7 @@ class Coded(NamedTuple):
         """Move each label to its place among new `labels`; a place of -1 makes it missing."""
         if np.array_equal(places, np.arange(len(places))):
             return Coded(self.codes, labels)
-        return Coded(np.append(places, -1).astype(np.int32)[self.codes], labels)
+        return Coded(np.append(places, [-1]).astype(np.int32)[self.codes], labels)
 
     def keep(self, wanted: np.ndarray) -> "Coded":
         """Make missing the labels that are not `wanted`."""
@@ -427,7 +427,7 @@ def _percentages_as_fractions(text: pd.Index, marker: np.ndarray) -> pd.Index | 
 
 def _by_code(numbers: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """Each row's number, from those of the labels. The code -1 takes the NaN put at the end."""
-    return np.append(numbers, np.nan)[codes]
+    return np.append(numbers, [np.nan])[codes]
 
 
 def as_floats(name: str, values: Numbers) -> np.ndarray:

@@ -33,7 +33,7 @@ def _of_unit_columns(model: PanelData | EstimatesData) -> Iterator[np.ndarray]:
     """Any clusters after a 2, and any unit weights after a 3."""
     for mark, column in ((2, model.clusters), (3, model.unit_weights)):
         if column is not None:
-            yield np.append(mark, column.values)
+            yield np.append([mark], column.values)
 
 
 def _with_each_date_apart(panel: PanelData) -> PanelData:
