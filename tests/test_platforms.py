@@ -136,6 +136,7 @@ for backend in (None, "jax"):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks safely at all")
 @pytest.mark.parametrize("parent", ["fit(30, 'jax')", "import jax; jax.numpy.ones(3).sum()"])
+@pytest.mark.slow
 def test_a_forked_child_runs_natively_or_refuses_and_never_hangs(parent):
     run = subprocess.run([sys.executable, "-c", FORK, parent], capture_output=True, text=True)
     assert run.stdout.split() in (["native", "refused"], ["refused", "refused"]), run.stderr

@@ -88,6 +88,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", [name for name in vars(tuning) if name.isupper()])
+@pytest.mark.slow
 def test_a_tuned_number_is_needed(name, monkeypatch):
     assert CASES[name]()
     monkeypatch.setattr(tuning, name, ABLATIONS[name].off)

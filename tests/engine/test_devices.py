@@ -45,6 +45,7 @@ def test_a_panel_larger_than_the_device_streams_in_tiles(plans):
     assert not plans[0].resident and plans[0].tiles[0] < 40 and plans[0].lanes < 43
 
 
+@pytest.mark.slow
 def test_a_pilot_serves_the_gpu_path_too(plans):
     panel = hq.Panel.from_arrays(*reference.regression(60, 10, 2))
     call = partial(hq.quantiles, panel, tau=[0.2, 0.5], draws=1500, method="hazen")

@@ -46,6 +46,7 @@ def cut(monkeypatch, **sizes):
     monkeypatch.setattr(accelerator, "plan", lambda *job: plan(*job)._replace(**sizes))
 
 
+@pytest.mark.slow
 def test_interleaved_groups_in_tiles_and_parts_agree_with_the_slow_version(monkeypatch):
     y, x = reference.regression(13, 1030, 2)  # long units never share a group with short ones
     y[::2, 9:] = np.nan
@@ -59,6 +60,7 @@ def test_interleaved_groups_in_tiles_and_parts_agree_with_the_slow_version(monke
     assert totals["redrawn"] == redrawn > 6 and totals["failed"] == 0
 
 
+@pytest.mark.slow
 def test_halves_under_common_blocks_are_drawn_again_like_the_slow_versions():
     y, x = reference.regression(5, 16, 2)
     x[:2, :, 1] = np.arange(16) % 7 == 1
@@ -85,6 +87,7 @@ def test_a_fit_that_stays_singular_keeps_its_estimate():
     assert (totals["failed"], totals["redrawn"]) == (8, 8 * (random.ATTEMPTS - 1))
 
 
+@pytest.mark.slow
 def test_the_work_of_redrawing_grows_with_the_singular_resamples(monkeypatch):
     gathered, refit_at = [], whole_tile._refit_at
 
@@ -127,6 +130,7 @@ def test_a_tile_is_written_without_a_copy_of_the_batch(monkeypatch):
     assert use.alias_size_in_bytes == held and use.temp_size_in_bytes < held / 10
 
 
+@pytest.mark.slow
 def test_the_notebooks_job_in_miniature_refits_128_draws_a_batch():
     """A hundredth of its units in a hundredth of a T4's memory. `gpu_traffic` has it in full."""
     panel, single = reference.panel(10_000, 40, 3), hq.Compute(dtype="float32")
